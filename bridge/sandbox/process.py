@@ -35,7 +35,7 @@ class BridgeProcess:
             "spool": {"dir": str(directory / "spool"), **settings.get("spool", {})},
         }
         self.process: subprocess.Popen[bytes] | None = None
-        self._command = command
+        self.command = command
         self._scratch = ExitStack()  # a bridge that is killed leaves its socket's directory behind
         self.write()
 
@@ -61,7 +61,7 @@ class BridgeProcess:
     async def start(self) -> None:
         environment = os.environ | {"TMPDIR": self._scratch.enter_context(tempfile.TemporaryDirectory())}
         with self.log.open("ab") as log:
-            command = [*self._command, "run", "-c", str(self.config)]
+            command = [*self.command, "run", "-c", str(self.config)]
             process = self.process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, process_group=0
             )
