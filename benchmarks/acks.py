@@ -15,9 +15,9 @@ from bridge.client import Client as Application
 from bridge.config import settings
 from bridge.config.loader import check
 from bridge.kafka.cluster import Cluster
+from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function
 from bridge.sbi.client import Client, Peer
-from bridge.sbi.messages import Answer
 
 _WARM_UP, _SAMPLES = 200, 1000
 

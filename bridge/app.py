@@ -17,24 +17,24 @@ from bridge.admin import server as admin
 from bridge.admin.status import Status
 from bridge.config.loader import Loaded, advice
 from bridge.config.reloader import Reloader
+from bridge.config.topics import configured_topics
 from bridge.config.values import Address
 from bridge.events.decoder import Decoder
-from bridge.ingest import Ingest
+from bridge.events.tokens import Tokens
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
-from bridge.kafka.spool import Spool
+from bridge.listener.ingest import Ingest
+from bridge.listener.notify import NotifyHandler
+from bridge.listener.port import Port, bind
 from bridge.logs import log
 from bridge.sbi.core import Core, product
-from bridge.sbi.notify import NotifyHandler
-from bridge.sbi.port import Port, bind
+from bridge.spool.queue import Spool
 from bridge.subscriptions.desired import Desired
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
-from bridge.tokens import Tokens
-from bridge.topics import configured_topics
 
 _STARTING_TIME = 5.0  # how long Kafka and the registry may hold up listening
 

@@ -19,10 +19,10 @@ from bridge.avro import framing
 from bridge.avro.catalog import ACK_RESULTS, ACKS
 from bridge.config import loader
 from bridge.config.settings import Kafka, SchemaRegistry
+from bridge.config.topics import event_topics
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import FAILURES, Cluster, describe
-from bridge.topics import event_topics
 
 __all__ = ["AckResult", "BridgeError", "Client", "Event", "decode"]
 

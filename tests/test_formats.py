@@ -7,14 +7,14 @@ from pathlib import Path
 
 from yarl import URL
 
-from bridge.acks.progress import Progress
 from bridge.avro import catalog, framing
 from bridge.config.loader import load
-from bridge.subscriptions.planner import Facts, plan
+from bridge.events.tokens import Tokens
+from bridge.kafka.progress import Progress
+from bridge.subscriptions.planning.planner import Facts, plan
+from bridge.subscriptions.planning.state import Entry, Resource
+from bridge.subscriptions.planning.wanted import implicit_uri, wanted_of
 from bridge.subscriptions.routes import Routes
-from bridge.subscriptions.state import Entry, Resource
-from bridge.subscriptions.wanted import implicit_uri, wanted_of
-from bridge.tokens import Tokens
 from tests.support import laws
 from tests.support.decoding import SUPI
 from tests.support.examples import name_of

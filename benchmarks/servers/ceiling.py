@@ -6,8 +6,8 @@ import sys
 import uvloop
 
 from bridge.config.values import Address
-from bridge.sbi.messages import Answer, Request
-from bridge.sbi.port import Port, bind
+from bridge.listener.messages import Answer, Request
+from bridge.listener.port import Port, bind
 
 
 async def handle(request: Request) -> Answer:

@@ -9,11 +9,11 @@ from pydantic import TypeAdapter, ValidationError
 from bridge.avro.catalog import SINGLE_OBJECT
 from bridge.avro.framing import schema_id
 from bridge.errors import Permanent
+from bridge.events.tokens import AckTarget
 from bridge.kafka.registry import Registry, decode
 from bridge.logs import scrub
 from bridge.models.shapes import models_of
 from bridge.services.api import Json
-from bridge.tokens import AckTarget
 
 _MAX_SIZE = 262_144
 

@@ -8,11 +8,11 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
 
 from bridge import metrics
-from bridge.acks.progress import Progress
 from bridge.acks.sender import Result, Sender
 from bridge.avro import catalog
 from bridge.avro.catalog import ACK_RESULTS, ACKS, Record
 from bridge.kafka.cluster import FAILURES
+from bridge.kafka.progress import Progress
 from bridge.kafka.publisher import Publisher
 from bridge.logs import Health, log
 from bridge.tasks import Tasks, keep_running, until_it_works

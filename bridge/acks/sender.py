@@ -12,12 +12,12 @@ import tenacity
 
 from bridge.acks import commands
 from bridge.errors import Permanent, Transient
+from bridge.events.tokens import AckTarget, Tokens
 from bridge.kafka.registry import Registry
 from bridge.sbi.client import NotAllowed, Peer
 from bridge.sbi.core import Core
 from bridge.services.api import Json
 from bridge.tasks import backoff
-from bridge.tokens import AckTarget, Tokens
 
 OUTCOMES = ("DELIVERED", "REJECTED", "EXPIRED", "INVALID")
 _CALLBACK = {"3gpp-sbi-callback": "Nsmf_EventExposure_afAcknowledgement"}

@@ -7,19 +7,19 @@ from dataclasses import dataclass, field
 from bridge import __version__, metrics
 from bridge.acks.sender import OUTCOMES
 from bridge.events.dead_letters import REASONS
-from bridge.ingest import Ingest
 from bridge.kafka.publisher import Publisher
+from bridge.listener.bodies import Budget
+from bridge.listener.ingest import Ingest
 from bridge.logs import Health
 from bridge.models.times import to_text
-from bridge.sbi.bodies import Budget
 from bridge.services.api import Json
-from bridge.subscriptions import transitions
 from bridge.subscriptions.desired import Desired
 from bridge.subscriptions.election import Election
-from bridge.subscriptions.planner import Facts, overruled
-from bridge.subscriptions.state import STATES, Entry, Phase
+from bridge.subscriptions.planning import transitions
+from bridge.subscriptions.planning.planner import Facts, overruled
+from bridge.subscriptions.planning.state import STATES, Entry, Phase
+from bridge.subscriptions.planning.wanted import Wanted
 from bridge.subscriptions.store import Store
-from bridge.subscriptions.wanted import Wanted
 
 _TOP_DEVIATIONS = 10
 

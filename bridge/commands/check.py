@@ -7,18 +7,17 @@ from typing import Any
 
 from aiokafka.admin.config_resource import ConfigResource
 
-from bridge import tls
 from bridge.avro import catalog
 from bridge.config.loader import advice, load
 from bridge.config.settings import Settings
+from bridge.config.topics import configured_topics
 from bridge.errors import BridgeError, Permanent
 from bridge.kafka.cluster import FAILURES, Cluster
 from bridge.kafka.registry import Registry, registry_of
-from bridge.sbi import profiles
+from bridge.sbi import profiles, tls
 from bridge.sbi.core import Core
 from bridge.sbi.nrf import Nrf
 from bridge.services import APIS
-from bridge.topics import configured_topics
 
 _HINTS = {
     "refused": "nothing listens there; check the address and port",

@@ -17,14 +17,14 @@ from bridge.errors import BadConfiguration, Permanent, Problem
 from bridge.events import dead_letters
 from bridge.events.dead_letters import Letter
 from bridge.events.decoder import Decoder, key_of
+from bridge.events.tokens import Tokens
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
+from bridge.listener.bodies import gunzip
 from bridge.logs import printable
-from bridge.sbi.bodies import gunzip
 from bridge.services import APIS
-from bridge.subscriptions.wanted import source_of
-from bridge.tokens import Tokens
+from bridge.subscriptions.planning.wanted import source_of
 
 
 async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Letter]:

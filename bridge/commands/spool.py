@@ -9,10 +9,10 @@ from bridge.commands.output import table
 from bridge.config import settings
 from bridge.config.loader import load_section
 from bridge.errors import Permanent, Transient
-from bridge.kafka import spool_file
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
-from bridge.kafka.spool import KEPT, Spool
+from bridge.spool import file as spool_file
+from bridge.spool.queue import KEPT, Spool
 
 
 def _directory(arguments: Namespace) -> Path:

@@ -7,14 +7,15 @@ from argparse import Namespace
 from bridge.avro.catalog import STATE
 from bridge.config.loader import load
 from bridge.errors import BridgeError, Transient
+from bridge.events.tokens import Tokens
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
 from bridge.sbi.core import Core
-from bridge.subscriptions import sweeper, transitions
-from bridge.subscriptions.state import Entry, Phase
+from bridge.subscriptions import sweeper
+from bridge.subscriptions.planning import transitions
+from bridge.subscriptions.planning.state import Entry, Phase
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
-from bridge.tokens import Tokens
 
 _AT_ONCE = 32
 _OURS_FOR = 60.0  # a running leader takes over the deletions that are left after this long

@@ -9,9 +9,9 @@ from bridge.events.envelope import Envelope, unwrap
 from bridge.events.mender import Unusable
 from bridge.events.readers import Reader, Row, readers_of
 from bridge.events.source import Receipt, Source
+from bridge.events.tokens import AckTarget, Tokens
 from bridge.services import APIS
 from bridge.services.api import Api
-from bridge.tokens import AckTarget, Tokens
 
 MAX_INVALID_PARAMS = 20
 MAX_UNUSABLE = 10_000

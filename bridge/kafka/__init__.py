@@ -1,1 +1,1 @@
-"""The way into Kafka: publisher, spool, topics and the schema registry."""
+"""All that talks to Kafka or a schema registry."""

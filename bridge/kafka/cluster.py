@@ -10,11 +10,11 @@ from aiokafka import AIOKafkaConsumer
 from aiokafka import errors as kafka_errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
-from bridge import tls
 from bridge.avro.catalog import ACKS, STATE
 from bridge.config.settings import Kafka
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.logs import Health, scrub
+from bridge.sbi import tls
 from bridge.tasks import Reconnect
 
 FAILURES = (kafka_errors.KafkaError, OSError, TimeoutError)

@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable
 
 from bridge.avro.catalog import Record
 from bridge.errors import BridgeError, Transient
-from bridge.kafka.commit import Commit
-from bridge.kafka.spool import Spool
 from bridge.logs import log
+from bridge.spool.commit import Commit
+from bridge.spool.queue import Spool
 from bridge.tasks import until_it_works
 
 _CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 1_000_000, 8_000_000

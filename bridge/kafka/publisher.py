@@ -14,9 +14,9 @@ from bridge.events import dead_letters
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.lane import Lane
 from bridge.kafka.registry import registry_of
-from bridge.kafka.spool import KEPT, Spool
 from bridge.kafka.writer import TOO_LARGE, Writer
 from bridge.logs import Health, log
+from bridge.spool.queue import KEPT, Spool
 from bridge.tasks import Tasks
 
 

@@ -9,9 +9,9 @@ from typing import Any, Self
 from bridge.config.settings import ServerTls
 from bridge.config.values import Address
 from bridge.errors import Problem
+from bridge.listener.messages import Answer, HungUp, Request, problem_answer
+from bridge.listener.port import Port, bind
 from bridge.sandbox.waiting import free_port
-from bridge.sbi.messages import Answer, HungUp, Request, problem_answer
-from bridge.sbi.port import Port, bind
 
 _REMEMBERED = 10_000
 _MAX_BODY = 1_000_000

@@ -9,9 +9,9 @@ from urllib.parse import parse_qsl
 from yarl import URL
 
 from bridge.errors import Problem
+from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sandbox.producer import SimulatedProducer
-from bridge.sbi.messages import Answer
 from bridge.services.api import Json
 
 _MAX_KEPT = 10_000

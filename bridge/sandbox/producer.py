@@ -14,11 +14,11 @@ from yarl import URL
 
 from bridge.config import settings
 from bridge.errors import BridgeError, Problem
+from bridge.listener.messages import Answer
 from bridge.models.shapes import models_of
 from bridge.models.times import to_micros, to_text
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sbi.client import Client, Peer
-from bridge.sbi.messages import Answer
 from bridge.services import APIS
 from bridge.services.api import NOT_CONFIGURED, Json
 

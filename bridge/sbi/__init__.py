@@ -1,1 +1,1 @@
-"""HTTP towards the core: the listeners and their handler, the client, OAuth2 and the NRF."""
+"""The way out: requests to the core, with OAuth2, the NRF, the SCP and TLS."""

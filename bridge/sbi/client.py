@@ -12,10 +12,10 @@ from typing import Any, Protocol
 import pyqwest
 from yarl import URL
 
-from bridge import tls
 from bridge.config import settings
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.logs import scrub
+from bridge.sbi import tls
 
 _MAX_REDIRECTS = 3
 _MAX_ANSWER = 16_000_000

@@ -10,17 +10,17 @@ import tenacity
 
 from bridge.errors import BridgeError, Problem, Transient
 from bridge.events.source import Source
-from bridge.ingest import Ingest
+from bridge.events.tokens import Tokens
+from bridge.listener.ingest import Ingest
 from bridge.logs import log
 from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
 from bridge.services import APIS
-from bridge.subscriptions import answers, transitions
-from bridge.subscriptions.state import Entry, Resource
+from bridge.subscriptions.planning import answers, transitions
+from bridge.subscriptions.planning.state import Entry, Resource
+from bridge.subscriptions.planning.wanted import Wanted
 from bridge.subscriptions.store import Store
-from bridge.subscriptions.wanted import Wanted
 from bridge.tasks import backoff
-from bridge.tokens import Tokens
 
 _GONE = (404, 410)
 _NOT_SUPPORTED = (*_GONE, 405, 501)

@@ -4,12 +4,12 @@ import asyncio
 import time
 
 from bridge.config.loader import Loaded
+from bridge.events.tokens import Tokens
 from bridge.logs import Health
 from bridge.sbi.nrf import Nrf
 from bridge.subscriptions.directory import Listing
-from bridge.subscriptions.wanted import Wanted, wanted_of
+from bridge.subscriptions.planning.wanted import Wanted, wanted_of
 from bridge.tasks import Tasks
-from bridge.tokens import Tokens
 
 
 class Desired:

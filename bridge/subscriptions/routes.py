@@ -9,9 +9,9 @@ from yarl import URL
 from bridge.config.settings import Settings
 from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
+from bridge.events.tokens import Tokens
 from bridge.services import APIS
-from bridge.subscriptions.state import Entry
-from bridge.tokens import Tokens
+from bridge.subscriptions.planning.state import Entry
 
 _MAX_REMEMBERED = 20_000
 _PATH = re.compile(r"(?P<prefix>.*)/notify/(?P<name>[^/]+)/(?P<token>[^/]+)").fullmatch

@@ -6,19 +6,20 @@ from collections import Counter
 from contextlib import suppress
 
 from bridge.errors import BridgeError
-from bridge.ingest import Ingest
+from bridge.events.tokens import Tokens
+from bridge.listener.ingest import Ingest
 from bridge.logs import Health, log
 from bridge.sbi.core import Core
-from bridge.subscriptions import sweeper, transitions
+from bridge.subscriptions import sweeper
 from bridge.subscriptions.actions import Actions, Means, NotLeading
 from bridge.subscriptions.desired import Desired
 from bridge.subscriptions.election import Election
-from bridge.subscriptions.planner import Action, Facts, Step, plan
-from bridge.subscriptions.state import Entry
+from bridge.subscriptions.planning import transitions
+from bridge.subscriptions.planning.planner import Action, Facts, Step, plan
+from bridge.subscriptions.planning.state import Entry
+from bridge.subscriptions.planning.wanted import Wanted
 from bridge.subscriptions.store import Store, Superseded
-from bridge.subscriptions.wanted import Wanted
 from bridge.tasks import Tasks
-from bridge.tokens import Tokens
 
 _TICK = 0.25
 _BREATHER = 0.02  # between passes, so that many finished steps cost one pass

@@ -10,10 +10,10 @@ from aiokafka import TopicPartition
 from bridge.avro.catalog import STATE, Record
 from bridge.errors import Permanent
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.commit import Commit
 from bridge.kafka.writer import Writer
 from bridge.logs import Health, log, scrub
-from bridge.subscriptions.state import FORMAT, Entry, Heard
+from bridge.spool.commit import Commit
+from bridge.subscriptions.planning.state import FORMAT, Entry, Heard
 from bridge.tasks import Tasks, keep_running
 
 _OVERRULING = 1000  # more writes than a leader can have under way

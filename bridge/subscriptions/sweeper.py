@@ -3,12 +3,12 @@
 import time
 
 from bridge.errors import BridgeError, Permanent, Transient
+from bridge.events.tokens import Tokens
 from bridge.logs import log
 from bridge.sbi.core import Core
-from bridge.subscriptions import answers
-from bridge.subscriptions.state import Entry, Leftover, Resource
-from bridge.subscriptions.transitions import backoff
-from bridge.tokens import Tokens
+from bridge.subscriptions.planning import answers
+from bridge.subscriptions.planning.state import Entry, Leftover, Resource
+from bridge.subscriptions.planning.transitions import backoff
 
 _MAX_ATTEMPTS = 130  # about an hour
 

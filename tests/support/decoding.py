@@ -5,7 +5,7 @@ import json
 from bridge.avro.framing import read_single_object
 from bridge.events.decoder import Decoder
 from bridge.events.source import Receipt, Source
-from bridge.tokens import Tokens
+from bridge.events.tokens import Tokens
 from tests.support.examples import notification
 
 SECRET = "a secret that only the tests know"

@@ -12,11 +12,11 @@ from yarl import URL
 
 from bridge.config import settings
 from bridge.errors import Problem
+from bridge.listener.messages import Answer
 from bridge.sandbox.function import Function, json_answer
 from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.producer import SimulatedProducer
 from bridge.sbi.client import Client, Peer
-from bridge.sbi.messages import Answer
 
 
 def calls(function, method, part=""):

@@ -13,10 +13,10 @@ import confluent_kafka
 from confluent_kafka.admin import AdminClient
 
 from bridge.config import settings
+from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function
 from bridge.sandbox.waiting import until
 from bridge.sbi.client import Client, Peer
-from bridge.sbi.messages import Answer
 from tools.chaos.ledger import TOPICS, Verdict
 from tools.chaos.stage import Stage
 

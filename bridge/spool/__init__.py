@@ -1,0 +1,1 @@
+"""The disk on which records wait while Kafka does not take them."""

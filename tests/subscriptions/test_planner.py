@@ -1,0 +1,145 @@
+"""The planner and the transitions, as tables. Time is a number."""
+
+from dataclasses import replace
+
+import pytest
+
+from bridge.errors import Permanent, Transient
+from bridge.events.source import Source
+from bridge.sbi.profiles import Instance
+from bridge.subscriptions.planning import transitions
+from bridge.subscriptions.planning.answers import Grant
+from bridge.subscriptions.planning.planner import Action, Facts, plan
+from bridge.subscriptions.planning.state import Leftover, Phase
+from bridge.subscriptions.planning.wanted import Wanted
+
+NOW = 1000.0
+REQUEST = {"eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}]}
+WANTED = Wanted(Source("s", "p", "smf"), REQUEST, site="a", digest="b", address="c")
+BLANK = transitions.blank(WANTED)
+ACTIVE = BLANK.but(
+    phase=Phase.ACTIVE, asked=WANTED.asked, site="a", digest="b", address="c", resource="r", readable=True,
+    revision=5, confirmed_at=900, generation=7, attempt=7, instances=("i",), started=1,
+)  # fmt: skip
+FACTS = Facts(revision=5, loaded_at=100, check_at=NOW + 1)
+
+
+def found(*ids, started=1):
+    return {"found": Instance("http://smf", ids, started)}
+
+
+# What is wanted (None: nothing), how the entry differs from ACTIVE, the facts, and the step.
+TABLE = {
+    "a restart does nothing": ({}, {}, {}, None),
+    "a new one is created": ({}, BLANK, {}, Action.CREATE),
+    "an unconfirmed POST is made again": ({}, {"phase": Phase.PENDING}, {}, Action.CREATE),
+    "a changed request is replaced": ({"digest": "x"}, {}, {}, Action.REPLACE),
+    "a rotated secret is a replacement": ({"address": "x"}, {}, {}, Action.REPLACE),
+    "one with no URL cannot be replaced": ({"digest": "x"}, {"resource": None}, {}, Action.CREATE),
+    "another producer or UE is a new one": ({"site": "x"}, {}, {}, Action.CREATE),
+    "a removed one is retired": (None, {}, {}, Action.RETIRE),
+    "a retired one is left": (None, {"phase": Phase.DELETED}, {}, None),
+    "a retired one comes back": ({}, {"phase": Phase.DELETED, "asked": ""}, {}, Action.CREATE),
+    "an older file deletes nothing": (None, {}, {"revision": 4}, None),
+    "an older file replaces nothing": ({"digest": "x"}, {}, {"revision": 4}, None),
+    "an older file revives nothing": ({}, {"phase": Phase.DELETED, "asked": ""}, {"revision": 4}, None),
+    "an older file that agrees still renews": ({}, {"renew_at": NOW}, {"revision": 4}, Action.RENEW),
+    "unsubscribe holds": ({}, {"phase": Phase.DELETED, "withdrawn_at": 200}, {}, None),
+    "until a restart": ({}, {"phase": Phase.DELETED, "withdrawn_at": 50}, {}, Action.CREATE),
+    "renewal waits for its time": ({}, {"renew_at": NOW + 1, "expiry": NOW + 2}, {}, None),
+    "an expired one is made again": ({}, {"renew_at": NOW - 2, "expiry": NOW}, {}, Action.RECREATE),
+    "an end date finishes it": ({"ends": NOW}, {"expiry": NOW}, {}, Action.FINISH),
+    "a past end date is never created": ({"ends": NOW - 50}, BLANK, {}, Action.FINISH),
+    "one report finishes ONE_TIME": (
+        {"one_time": True, "bounded": True},
+        {},
+        {"heard_at": 901},
+        Action.FINISH,
+    ),
+    "an earlier one's report does not": ({"one_time": True, "bounded": True}, {}, {"heard_at": 899}, None),
+    "a finished one stays finished": ({"address": "x"}, {"phase": Phase.FINISHED}, {}, None),
+    "unless its request changes": ({"digest": "x"}, {"phase": Phase.FINISHED}, {}, Action.CREATE),
+    "it is checked when due": ({}, {}, {"check_at": NOW}, Action.CHECK),
+    "a new one is read at once": ({}, {"readable": None}, {"check_at": 0}, Action.CHECK),
+    "an unreadable one is never read again": ({}, {"readable": False}, {"check_at": 0}, None),
+    "a failure backs off": ({}, {"phase": Phase.PENDING, "retry_at": NOW + 1}, {}, None),
+    "a fix does not wait": (
+        {"digest": "x"},
+        {"phase": Phase.PENDING, "retry_at": NOW + 1},
+        {},
+        Action.CREATE,
+    ),
+    "checks go on meanwhile": ({}, {"renew_at": 0, "retry_at": NOW + 1}, {"check_at": 0}, Action.CHECK),
+    "silence makes it again": ({"silence": 100}, {}, {}, Action.RECREATE),
+    "an event breaks the silence": ({"silence": 100}, {}, {"heard_at": 950}, None),
+    "a new leader listens first": ({"silence": 100}, {}, {"leading_since": 950}, None),
+    "the same instance is left": (found("i"), {}, {}, None),
+    "a new recovery time makes it again": (found("i", started=2), {}, {}, Action.RECREATE),
+    "so does a new id at the address": (found("i", "j"), {}, {}, Action.RECREATE),
+    "stale ids in any order do not": (found("j", "i"), {"instances": ("i", "j", "k")}, {}, None),
+    "an NRF outage removes nothing": (None, {}, {"undecided": True}, None),
+    "a departed producer's is retired": (None, {}, {"departed": True, "revision": 4}, Action.RETIRE),
+    "an implicit one is adopted": ({"request": None}, {}, {}, Action.ADOPT),
+    "and then left": ({"request": None}, {"phase": Phase.IMPLICIT}, {}, None),
+    "leftovers are swept": ({}, {"leftovers": (Leftover(resource="r"),)}, {}, Action.SWEEP),
+    "when they are due": ({}, {"leftovers": (Leftover(resource="r", retry_at=NOW + 1),)}, {}, None),
+}
+
+
+@pytest.mark.parametrize(("wanted", "entry", "facts", "action"), TABLE.values(), ids=TABLE)
+def test_plan(wanted, entry, facts, action):
+    entry = ACTIVE.but(**entry) if isinstance(entry, dict) else entry
+    step = plan(None if wanted is None else replace(WANTED, **wanted), entry, replace(FACTS, **facts), NOW)
+    assert (step.action if step else None) == action
+
+
+@pytest.mark.parametrize(
+    ("expiry", "ends", "renew_at"),
+    [
+        (None, None, None),
+        (NOW + 100, None, NOW + 75),
+        (NOW + 100, NOW + 500, NOW + 75),
+        (NOW + 100, NOW + 100.5, None),
+        (NOW - 1, None, None),
+    ],
+)
+def test_renewal_comes_before_the_granted_expiry(expiry, ends, renew_at):
+    assert (
+        transitions.granted(ACTIVE, replace(WANTED, ends=ends), Grant(expiry, None), NOW).renew_at == renew_at
+    )
+
+
+@pytest.mark.parametrize(
+    ("mask", "ungranted"), [("4", ()), ("3", ("PDU_SES_EST",)), (None, ("PDU_SES_EST",))]
+)
+def test_events_whose_feature_was_not_granted_are_recorded(mask, ungranted):
+    assert transitions.granted(ACTIVE, WANTED, Grant(None, mask), NOW).ungranted == ungranted
+
+
+@pytest.mark.parametrize(
+    ("error", "failures", "pause"),
+    [
+        (Transient(""), 0, 0.5),
+        (Transient(""), 3, 4),
+        (Transient(""), 5000, 30),
+        (Transient("", 90), 0, 90),
+        (Permanent(""), 0, 600),
+    ],
+)
+def test_pause_after_a_failure(error, failures, pause):
+    assert transitions.failed(ACTIVE.but(failures=failures), error, NOW, jitter=1).retry_at == NOW + pause
+
+
+def test_generations_only_grow_even_when_the_clock_goes_back():
+    attempted = transitions.intended(ACTIVE, NOW)
+    assert attempted.generation == ACTIVE.generation < attempted.attempt
+    retired = transitions.retired(attempted, revision=5)
+    assert retired.generation > attempted.attempt
+    assert transitions.intended(retired, now=0).attempt >= retired.generation
+
+
+def test_becoming_implicit_does_not_readmit_an_old_subscription():
+    implicit = transitions.adopted(ACTIVE)
+    assert (implicit.admits(0), implicit.admits(ACTIVE.generation)) == (True, False)
+    assert transitions.intended(implicit, NOW).admits(0)
+    assert not transitions.retired(implicit, revision=5).admits(0)
