@@ -17,7 +17,7 @@ lint: .venv/.has-test .venv/.has-dev
 generate: .venv/.has-demo
 	$(BIN)/python -m tools.generate
 
-chaos: .venv/.has-demo
+chaos: .venv/.has-test
 	$(BIN)/python -m tools.chaos $(ARGS)
 
 bench: .venv/.has-demo

@@ -47,8 +47,9 @@ async def measure(arena: Arena) -> list[list[str]]:
         Cluster(check(settings.Kafka, {"bootstrap_servers": arena.kafka.servers})),
         f"{bridge.prefix}.{TOPICS[0]}",
     )
-    producer = cluster.client(AIOKafkaProducer, acks="all")
-    await arena.enter_async_context(cluster.running(producer, producer.stop))
+    producer = await arena.enter_async_context(
+        AIOKafkaProducer(bootstrap_servers=arena.kafka.servers, acks="all")
+    )
     consumer = await arena.enter_async_context(cluster.consumer())
     consumer.assign([TopicPartition(bare, 0)])
     times: dict[str, list[float]] = defaultdict(list)

@@ -17,6 +17,7 @@ import confluent_kafka
 from benchmarks.workloads import PARTITIONS, TOPICS
 from bridge.config.loader import check
 from bridge.config.settings import Kafka
+from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.sandbox import maven
 from bridge.sandbox.kafka import ApacheKafka
@@ -69,7 +70,8 @@ class Arena(AsyncExitStack):
             "topic_prefix": prefix,
             "topics": {"partitions": PARTITIONS},
         }
-        await Cluster(check(Kafka, settings)).ensure(TOPICS)
+        async with Cluster(check(Kafka, settings)) as cluster:
+            await topics.ensure(cluster, TOPICS)
         return prefix
 
     async def bridge(

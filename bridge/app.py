@@ -23,6 +23,7 @@ from bridge.events.decoder import Decoder
 from bridge.events.tokens import Tokens
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
+from bridge.kafka.topics import watch as watch_topics
 from bridge.listener.ingest import Ingest
 from bridge.listener.notify import NotifyHandler
 from bridge.listener.port import Port, bind
@@ -52,7 +53,7 @@ async def run(loaded: Loaded) -> None:
         # What can be wrong on this machine is found out first, before anything else is touched.
         notify_socket = stack.enter_context(bind(settings.sbi.listen, "sbi.listen"))
         admin_socket = stack.enter_context(bind(settings.admin.listen, "admin.listen"))
-        cluster = Cluster(settings.kafka)
+        cluster = await stack.enter_async_context(Cluster(settings.kafka))
         spool = await stack.enter_async_context(Spool(settings.spool)) if settings.spool.enabled else None
         bridge = Bridge(loaded, await stack.enter_async_context(Publisher(cluster, spool)))
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, bridge.reloader.requested.set)
@@ -100,7 +101,6 @@ class Bridge:
             publisher, Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl)
         )
 
-        others = [self._acks.health, *([self._core.nrf.health] if self._core.nrf else [])]
         self.status = Status(
             publisher,
             ingest,
@@ -109,7 +109,6 @@ class Bridge:
             self._store,
             self._election,
             self.reloader.health,
-            others,
         )
 
     async def start(self, listening: socket.socket) -> Port:
@@ -130,7 +129,7 @@ class Bridge:
             self.background.start(work())
         self.background.start(self._handler.budget.end_slow_reads())
         self.background.start(self.reloader.watch())
-        self.background.start(self._publisher.cluster.watch())
+        self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())
         _tune_process()

@@ -67,8 +67,13 @@ def _add_running(commands: Any) -> None:
     )
     status.add_argument("--url", help="its admin port, in place of a configuration")
     status.add_argument("--json", action="store_true", help="print /status as it is")
-    _command(
+    unsubscribe = _command(
         commands, "unsubscribe", "unsubscribe.unsubscribe", "Remove all subscriptions, for uninstalling."
+    )
+    unsubscribe.add_argument(
+        "--where-possible",
+        action="store_true",
+        help="do not fail for a producer that answers, but cannot delete",
     )
 
 
@@ -82,6 +87,7 @@ def _add_consuming(commands: Any) -> None:
     tail.add_argument(
         "--no-follow", action="store_true", help="print what is there, from the beginning, and stop"
     )
+    tail.add_argument("--skip-unknown", action="store_true", help="also skip events under an unknown schema")
     tail.add_argument("-n", "--count", type=_positive, help="stop after this many")
     _add_kafka(tail)
     ack = _command(

@@ -3,28 +3,31 @@
 import asyncio
 import json
 import os
-from collections.abc import AsyncGenerator, Mapping, Sequence
+import re
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, aclosing
+from contextlib import aclosing
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
 from weakref import WeakSet
 
-from aiokafka import AIOKafkaProducer
-
 from bridge.acks.commands import check_result
 from bridge.avro import framing
-from bridge.avro.catalog import ACK_RESULTS, ACKS
+from bridge.avro.catalog import ACK_RESULTS, ACKS, Record
 from bridge.config import loader
 from bridge.config.settings import Kafka, SchemaRegistry
 from bridge.config.topics import event_topics
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.kafka import reader, registry
-from bridge.kafka.cluster import FAILURES, Cluster, describe
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.group import Finish
+from bridge.kafka.topics import MISSING
+from bridge.kafka.writer import Writer
 
-__all__ = ["AckResult", "BridgeError", "Client", "Event", "decode"]
+__all__ = ["AckResult", "BridgeError", "Client", "Event", "Skipped", "decode"]
 
 _MAX_EARLY_RESULTS = 10_000
 _CLOSING_TIME = 3.0
@@ -42,6 +45,17 @@ class Event:
 
     def __getitem__(self, column: str) -> Any:
         return self.record[column]
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A Kafka record that could not be read as an event."""
+
+    topic: str  # without the prefix
+    partition: int
+    offset: int
+    value: bytes | None
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -92,14 +106,13 @@ class Client:
         return client
 
     def _setup(self, settings: Kafka) -> None:
-        self._cluster = Cluster(settings, quiet=True)
+        self._cluster = Cluster(settings.model_copy(update={"create_topics": False}), quiet=True)
+        self._writer = Writer(self._cluster)
         self._registry = registry.registry_of(settings)
-        self._stack = AsyncExitStack()
         self._iterators: WeakSet[Any] = WeakSet()
         self._reading: set[asyncio.Future[None]] = set()
         self._starting = asyncio.Lock()
-        self._producer: Any = None
-        self._collecting: asyncio.Task[None]
+        self._collecting: asyncio.Task[None] | None = None
         self._results: dict[tuple[int, int], AckResult] = {}  # those that nobody awaits yet
         self._awaited: dict[tuple[int, int], asyncio.Future[AckResult]] = {}
 
@@ -112,41 +125,100 @@ class Client:
                 await events.aclose()
         if self._reading:  # those that were dropped half-way, which asyncio is closing
             await asyncio.wait(self._reading, timeout=_CLOSING_TIME)
-        await self._stack.aclose()
-        self._producer = None
+        if collecting := self._collecting:
+            collecting.cancel()
+            await asyncio.gather(collecting, return_exceptions=True)
+        await self._cluster.__aexit__()
 
     def events(
-        self, *names: str, group: str | None = None, from_beginning: bool = False, follow: bool = True
+        self,
+        *names: str,
+        group: str | None = None,
+        from_beginning: bool = False,
+        follow: bool = True,
+        on_skip: Callable[[Skipped], object] | None = None,
     ) -> AsyncGenerator[Event, None]:
         """Events by name (`PDU_SES_EST`), topic (`smf.pdu-ses-est`) or API (`af`). With no names, all.
 
         With a `group`, its members share the partitions and resume where they stopped, and an event counts
         as handled when the next is asked for. Without one, `follow=False` ends at today's last event.
+
+        Junk is skipped with a warning. An event under an unknown schema raises, since skipping it would lose
+        it. With `on_skip`, both go there instead.
         """
         topics = event_topics(names)
         if group is None:
-            messages = reader.read(self._cluster, topics, from_beginning=from_beginning, follow=follow)
+            messages = _ungrouped(reader.Scan(self._cluster, topics, 0 if from_beginning else None, follow))
         elif follow:
             messages = reader.read_in_group(self._cluster, topics, group, from_beginning)
         else:
             raise ValueError("a group always follows")
-        self._iterators.add(events := self._decoded(messages))
+        self._iterators.add(events := self._one_by_one(messages, on_skip))
         return events
 
-    async def _decoded(self, messages: AsyncGenerator[Any, None]) -> AsyncGenerator[Event, None]:
-        prefix = self._cluster.name("")
+    async def for_each(
+        self,
+        handle: Callable[[Event], Awaitable[object]],
+        *names: str,
+        group: str,
+        from_beginning: bool = False,
+        at_once: int = 100,
+        on_skip: Callable[[Skipped], object] | None = None,
+    ) -> None:
+        """Like `events` with a group, but events are handled side by side, until this is cancelled.
+
+        An event counts as handled when `handle` returns, so one that is interrupted is offered again.
+        An exception from `handle` ends it.
+        """
+        room = asyncio.Semaphore(at_once)
+
+        async def work(event: Event, finish: Finish) -> None:
+            await handle(event)
+            finish()
+            room.release()
+
+        messages = reader.read_in_group(self._cluster, event_topics(names), group, from_beginning)
+        try:
+            async with aclosing(messages), asyncio.TaskGroup() as running:
+                async for message, finish in messages:
+                    if event := await self._event(message, on_skip):
+                        await room.acquire()
+                        running.create_task(work(event, finish))
+                    else:
+                        finish()
+        except ExceptionGroup as failures:
+            raise failures.exceptions[0] from None
+
+    async def _one_by_one(
+        self, messages: AsyncGenerator[tuple[Any, Finish], None], on_skip: Callable[[Skipped], object] | None
+    ) -> AsyncGenerator[Event, None]:
         self._reading.add(closed := asyncio.get_running_loop().create_future())
         try:
-            async for message in messages:
-                record = await registry.decode(message.value or b"", self._registry)
-                key = (message.key or b"").decode(errors="replace")
-                yield Event(
-                    message.topic.removeprefix(prefix), key, message.partition, message.offset, record
-                )
+            async for message, finish in messages:
+                if event := await self._event(message, on_skip):
+                    yield event
+                finish()
         finally:
             await messages.aclose()
             self._reading.remove(closed)
             closed.set_result(None)
+
+    async def _event(self, message: Any, on_skip: Callable[[Skipped], object] | None) -> Event | None:
+        topic, value = message.topic.removeprefix(self._cluster.name("")), message.value or b""
+        try:
+            record = await registry.decode(value, self._registry, topic)
+        except framing.Unreadable as error:
+            place = f"offset {message.offset} of {message.topic}, partition {message.partition}"
+            if on_skip:
+                on_skip(Skipped(topic, message.partition, message.offset, message.value, str(error)))
+            elif framing.is_junk(value, error):
+                reader.notices.warning("skipped %s: %s", place, error)
+            else:
+                raise Permanent(f"cannot read {place}: {error}") from None
+            return None
+        return Event(
+            topic, (message.key or b"").decode(errors="replace"), message.partition, message.offset, record
+        )
 
     async def ack(self, ack_token: str, ack_result: Mapping[str, Any], *, timeout: float = 90) -> AckResult:
         """Answer an UP_PATH_CH and wait for the outcome. Several may be awaited at once.
@@ -154,53 +226,66 @@ class Client:
         `ack_result` is 3GPP's AfResultInfo, such as `{"afStatus": "SUCCESS"}`.
         """
         command = json.dumps({"ackToken": ack_token, "ackResult": check_result(dict(ack_result))}).encode()
+        name, place = self._cluster.name(ACKS), None
         try:
             async with asyncio.timeout(timeout):
-                producer = await self._connect()
-                sent = await producer.send_and_wait(self._cluster.name(ACKS), command)
-                return await self._result_of((sent.partition, sent.offset))
+                collecting = await self._collect_results()
+                place = await self._writer.append(
+                    Record(ACKS, os.urandom(8), command, time.time_ns() // 10**6)
+                )
+                return await self._result_of(place, collecting)
         except TimeoutError:
+            if place is None:
+                raise Transient(f"Kafka did not take the command for {name} in {timeout:g} s") from None
             raise Transient(
-                f"no result in {timeout:g} s; is a bridge running on this topic prefix?"
+                f"the command is in {name}, but no result came in {timeout:g} s; "
+                "is a bridge running on this topic prefix?"
             ) from None
-        except FAILURES as error:
-            raise Transient(f"Kafka did not take the command: {describe(error)}") from None
+        except BridgeError as error:
+            if place is None:
+                raise
+            raise Permanent(f"the command went to {name}, but its result cannot be read: {error}") from None
 
-    async def _result_of(self, command: tuple[int, int]) -> AckResult:
+    async def _result_of(self, command: tuple[int, int], collecting: asyncio.Task[None]) -> AckResult:
         if command in self._results:
             return self._results.pop(command)
         result: asyncio.Future[AckResult] = asyncio.get_running_loop().create_future()
         self._awaited[command] = result
         try:
-            either: list[asyncio.Future[Any]] = [result, self._collecting]
+            either: list[asyncio.Future[Any]] = [result, collecting]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         finally:
             del self._awaited[command]
         if not result.done():
-            self._collecting.result()
+            collecting.result()
         return result.result()
 
-    async def _connect(self) -> Any:
+    async def _collect_results(self) -> asyncio.Task[None]:
         """Start reading results before the first command goes, so that none is missed."""
         async with self._starting:
-            if self._producer is None or self._collecting.done():
-                producer = self._cluster.client(AIOKafkaProducer, acks="all")
-                await self._stack.enter_async_context(self._cluster.running(producer, producer.stop))
-                ready = asyncio.Event()
-                self._collecting = asyncio.create_task(self._collect(ready))
-                self._collecting.add_done_callback(lambda _: ready.set())
-                self._stack.push_async_callback(_cancel, self._collecting)
-                await ready.wait()
-                if self._collecting.done():
-                    self._collecting.result()
-                self._producer = producer
-            return self._producer
+            if self._collecting is None or self._collecting.done():
+                if (await self._cluster.describe([ACKS])).topics[ACKS].code == MISSING:
+                    raise Permanent(
+                        f"there is no topic {self._cluster.name(ACKS)}; is the topic prefix that of a "
+                        "running bridge?"
+                    )
+                self._scan = reader.Scan(self._cluster, [ACK_RESULTS], since=None, follow=True)
+                self._collecting = asyncio.create_task(self._collect(self._scan))
+                self._collecting.add_done_callback(lambda _: self._scan.ready.set())
+            await self._scan.ready.wait()
+            if self._collecting.done():
+                self._collecting.result()
+            return self._collecting
 
-    async def _collect(self, ready: asyncio.Event) -> None:
-        messages = reader.read(self._cluster, [ACK_RESULTS], from_beginning=False, follow=True, ready=ready)
-        async with aclosing(messages):
+    async def _collect(self, scan: reader.Scan) -> None:
+        async with aclosing(scan.records()) as messages:
             async for message in messages:
-                row = await registry.decode(message.value or b"", self._registry)
+                try:
+                    row = await registry.decode(message.value or b"", self._registry, ACK_RESULTS)
+                except framing.Unreadable as error:
+                    if isinstance(error, framing.UnknownSchema) and _is_result_key(message.key):
+                        raise
+                    continue
                 command = row["commandPartition"], row["commandOffset"]
                 result = AckResult(
                     row["outcome"], row["eventId"], row["detail"], row["status"], row["attempts"]
@@ -213,6 +298,12 @@ class Client:
                     self._awaited[command].set_result(result)
 
 
-async def _cancel(task: asyncio.Task[None]) -> None:
-    task.cancel()
-    await asyncio.gather(task, return_exceptions=True)
+def _is_result_key(key: bytes | None) -> bool:
+    """The bridge keys a result by its eventId, or by the command's partition and offset."""
+    return bool(re.fullmatch(rb"[0-9a-f]+(-[0-9a-f]+)+", key or b""))
+
+
+async def _ungrouped(scan: reader.Scan) -> AsyncGenerator[tuple[Any, Finish], None]:
+    async with aclosing(scan.records()) as messages:
+        async for message in messages:
+            yield message, lambda: None

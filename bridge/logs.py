@@ -3,7 +3,6 @@
 import logging
 import re
 import sys
-import time
 import traceback
 from typing import Any
 
@@ -12,7 +11,6 @@ from structlog.typing import EventDict
 
 log = structlog.get_logger()
 
-_REMINDER = 300.0
 _LONGEST = 500
 _PRIVATE = re.compile(
     r"(?:imsi|nai|gci|gli|suci|msisdn|extid)-[^\s\"',;]+"  # subscriber identities
@@ -50,6 +48,9 @@ def configure(level: str = "info", style: str = "auto") -> None:
     logging.basicConfig(handlers=[_Libraries()], level=logging.ERROR, force=True)
     # Its failures reach us as errors. And at DEBUG it would log keys, which are SUPIs.
     logging.getLogger("aiokafka").propagate = False
+    for_people = logging.getLogger("bridge.client")
+    for_people.handlers, for_people.propagate = [logging.StreamHandler()], False
+    for_people.setLevel(logging.WARNING)
     # Their messages hold request paths, and so tokens. The listeners report what matters themselves.
     for name in ("_granian", "aiohttp.server"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -69,26 +70,3 @@ class _Libraries(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
         log.error(scrub(record.getMessage()), library=record.name, exc_info=error)
-
-
-class Health:
-    """Whether something outside works. An outage is logged when it starts and ends, not at each attempt."""
-
-    def __init__(self, name: str, *, quiet: bool = False, **context: str) -> None:
-        self.error: str | None = None
-        self.name = " ".join([name, *context.values()])
-        self._name = name
-        self._context = context
-        self._quiet = quiet
-        self._logged_at = 0.0
-
-    def failed(self, error: object) -> None:
-        if not self._quiet and (self.error is None or time.monotonic() - self._logged_at > _REMINDER):
-            log.error(f"{self._name} is failing", error=str(error), **self._context)
-            self._logged_at = time.monotonic()
-        self.error = str(error)
-
-    def worked(self) -> None:
-        if self.error is not None and not self._quiet:
-            log.info(f"{self._name} works again", **self._context)
-        self.error = None

@@ -67,9 +67,7 @@ DEAD_LETTERS = _Counter("dead_letters_total", "Dead letters written.", "reason")
 KAFKA_UP = _gauge("kafka_up", "0 while Kafka cannot be reached.")
 PUBLISHED = _Counter("published_records_total", "Records that Kafka confirmed.")
 PUBLISH_SECONDS = _Histogram("publish_seconds", "From sending a group of records to Kafka's confirmation.")
-PUBLISH_FAILURES = _Counter(
-    "publish_failures_total", "Sends that failed. Their records are spooled or refused."
-)
+PUBLISH_FAILURES = _Counter("publish_failures_total", "Attempts to send that failed.")
 
 SPOOLED = _Counter("spooled_records_total", "Records written to the spool.")
 SPOOL_RECORDS = _gauge("spool_records", "Records waiting in the spool.")
@@ -86,6 +84,13 @@ LAST_EVENT = _gauge(
     "last_event_timestamp_seconds", "When this replica last accepted an event; 0 if never.", "subscription"
 )
 CONFIG_OK = _gauge("config_ok", "0 while the configuration file is bad and an earlier one is in use.")
+PROBLEMS = _gauge("problems", "How many things of this kind are failing. `/status` says why.", "what")
+LOOP_RESTARTS = _Counter(
+    "loop_restarts_total", "Times that a loop failed or stalled, and was replaced.", "loop"
+)
+LOOP_PROGRESS = _gauge(
+    "loop_progress_timestamp_seconds", "When a loop last made progress; 0 if never.", "loop"
+)
 
 ACKS = _Counter("acks_total", "Ack commands, by how they ended.", "outcome")
 ACK_SECONDS = _Histogram("ack_seconds", "From reading an ack command to its outcome.")

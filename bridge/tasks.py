@@ -1,13 +1,16 @@
 """Background work: tasks that are owned by something, and retries that back off."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import tenacity
 
-from bridge.errors import BridgeError, Transient
-from bridge.logs import Health, log
+from bridge.errors import BridgeError
+from bridge.health import Health
+from bridge.logs import log
+
+_crashes = Health("background work")
 
 
 class Tasks:
@@ -29,6 +32,8 @@ class Tasks:
         self._running.discard(task)
         if not task.cancelled() and task.exception():
             log.error("a background task crashed", exc_info=task.exception())
+            name = getattr(task.get_coro(), "__qualname__", "a task")
+            _crashes.failed(f"{name} ended with {type(task.exception()).__name__}; see the log, and restart")
 
     async def finish(self, patience: float = 0) -> None:
         """Wait up to `patience` seconds for the tasks, then cancel the rest."""
@@ -62,19 +67,3 @@ def until_it_works(longest: float = 2.0) -> tenacity.AsyncRetrying:
     return tenacity.AsyncRetrying(
         retry=tenacity.retry_if_exception_type(Exception), wait=backoff(0.1, longest), before_sleep=report
     )
-
-
-async def keep_running(work: Callable[[], Awaitable[None]], health: Health, unless: Health) -> None:
-    """Start `work` again whenever it fails, and tell `health` why, `unless` a wider outage explains it."""
-    async for attempt in until_it_works():
-        with attempt:
-            try:
-                await work()
-            except BridgeError as error:
-                if unless.error is None and not isinstance(error, Reconnect):
-                    health.failed(error)
-                raise
-
-
-class Reconnect(Transient):
-    """Nothing is wrong, but the work should start afresh."""

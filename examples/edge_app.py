@@ -2,22 +2,23 @@
 
 import asyncio
 import sys
+from functools import partial
 
 from bridge.client import Client, Event
 
 
 async def relocate(client: Client, event: Event) -> None:
     # Move the UE's state to the new site here. The SMF holds the new path until the ack comes.
-    route = {"dnai": event["targetDnai"], "routeProfId": "low-latency"} if event["targetDnai"] else None
-    result = await client.ack(event["ackToken"], {"afStatus": "SUCCESS", "trafficRoute": route})
-    print(f"{event['sourceDnai']} -> {event['targetDnai']}: {result.outcome}", flush=True)
+    if event["ackToken"]:
+        route = {"dnai": event["targetDnai"], "routeProfId": "low-latency"} if event["targetDnai"] else None
+        result = await client.ack(event["ackToken"], {"afStatus": "SUCCESS", "trafficRoute": route})
+        print(f"{event['sourceDnai']} -> {event['targetDnai']}: {result.outcome}", flush=True)
 
 
 async def main(servers: str, prefix: str = "sbi") -> None:
-    async with Client(servers, topic_prefix=prefix) as client, asyncio.TaskGroup() as relocations:
-        async for event in client.events("UP_PATH_CH", group=f"{prefix}-edge-app"):
-            if event["ackToken"]:
-                relocations.create_task(relocate(client, event))  # one slow SMF holds up no other
+    async with Client(servers, topic_prefix=prefix) as client:
+        # Relocations run side by side. One that is interrupted is offered again at the next start.
+        await client.for_each(partial(relocate, client), "UP_PATH_CH", group=f"{prefix}-edge-app")
 
 
 asyncio.run(main(*sys.argv[1:]))

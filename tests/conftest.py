@@ -1,10 +1,12 @@
 import os
 
 import pytest
+from confluent_kafka.admin import AdminClient
 
 from bridge.sandbox.kafka import ApacheKafka, local_kafka
 from tests.support.needs import lacking
 from tests.support.world import World
+from tools.chaos.proxy import Proxy
 
 if os.environ.get("CI"):
     os.environ["SBI_BRIDGE_KAFKA"] = "apache"
@@ -45,3 +47,15 @@ async def shared_world(kafka, tmp_path_factory):
     async with World(kafka.servers, tmp_path_factory.mktemp("world")) as made:
         yield made
         made.audit()
+
+
+@pytest.fixture
+def admin(apache):
+    return AdminClient({"bootstrap.servers": apache.servers, "log_level": 0})
+
+
+@pytest.fixture
+async def proxy(apache):
+    """It stands before the broker for clients that are given `apache.proxied_servers`."""
+    async with Proxy(*apache.proxy_ports[0]) as running:
+        yield running

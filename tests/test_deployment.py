@@ -17,9 +17,9 @@ from bridge.config.loader import load
 from bridge.sandbox.waiting import free_port, until
 from tests.support import needs
 from tests.support.decoding import established
-from tests.support.pki import Authority
 from tests.support.quirks import RegistryDouble
 from tests.support.world import ROOT, post, run
+from tools.pki import Authority
 
 CHART = ROOT / "helm" / "sbi-bridge"
 BIN = Path(sys.executable).parent
@@ -37,6 +37,7 @@ EVERYTHING = {
     "spool": {"size": "10Gi", "storageClass": "fast", "drainOrdinals": [3, 4]},
     "nodeSelector": {"zone": "a"},
     "podLabels": {"team": "core"},
+    "podAnnotations": {"k8s.v1.cni.cncf.io/networks": "sbi"},
     "networkPolicy": {"enabled": True, "sbiFrom": [{"ipBlock": {"cidr": "192.0.2.0/24"}}], "egress": [{}]},
     **{
         name: {"enabled": True, "labels": {"a": "b"}}
@@ -64,9 +65,9 @@ def tool(name):
     return needs.program(str(BIN / name))
 
 
-def render(helm, values):
+def render(helm, values, path=CHART):
     """The manifests, by kind and name."""
-    with helm.Chart.load(CHART) as chart:
+    with helm.Chart.load(path) as chart:
         chart.validate_schema(values)
         files = chart.render(values, name="events", namespace="core")
     found = (
@@ -124,6 +125,10 @@ async def test_chart_lints_and_its_manifests_fit_the_kubernetes_schemas(helm, tm
     for (kind, _), doc in manifests.items():
         if template := doc.get("spec", {}).get("template"):
             assert (selector <= template["metadata"]["labels"].items()) == (kind == "StatefulSet")
+            for kind in ("Labels", "Annotations"):
+                assert (
+                    values.get(f"pod{kind}", {}).items() <= template["metadata"].get(kind.lower(), {}).items()
+                )
             (container,) = template["spec"]["containers"]
             assert template["spec"]["securityContext"]["runAsNonRoot"]
             assert container["securityContext"]["readOnlyRootFilesystem"]
@@ -161,6 +166,17 @@ def test_secrets_and_sizes_reach_the_configuration(helm, tmp_path):
     assert manifests["PrometheusRule", ""]["spec"] == yaml.safe_load(
         (CHART / "files" / "rules.yaml").read_text()
     )
+
+
+def test_new_spool_size_is_refused_before_anything_is_applied(helm, tmp_path):
+    """With no cluster to look in, a copy of the chart takes the running StatefulSet from its values."""
+    helpers = shutil.copytree(CHART, tmp_path / "chart") / "templates" / "_helpers.tpl"
+    looked_up = 'lookup "apps/v1" "StatefulSet" .Release.Namespace $name'
+    helpers.write_text(helpers.read_text().replace(looked_up, "fromYaml .Values.podAnnotations.running"))
+    values = LEAST | {"podAnnotations": {"running": yaml.safe_dump(render(helm, LEAST)["StatefulSet", ""])}}
+    assert render(helm, values | {"spool": {"size": "2048Mi"}}, tmp_path / "chart")
+    with pytest.raises(helm.HelmError, match=r"2Gi in the cluster.*--cascade=orphan"):
+        render(helm, values | {"spool": {"size": "4Gi"}}, tmp_path / "chart")
 
 
 def test_only_what_cannot_be_reloaded_restarts_the_pods(helm):
@@ -201,9 +217,9 @@ async def test_rendered_pod_carries_an_event_drains_and_unsubscribes(helm, world
     }
     manifests, sbi, admin = render(helm, values), f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
     swaps = {
-        "0.0.0.0:8080": sbi,
+        "[::]:8080": sbi,
         "events-sbi-bridge.core.svc.cluster.local:8080": sbi,
-        "0.0.0.0:9090": admin,
+        "[::]:9090": admin,
         "/var/lib": f"{root}/var/lib",
     }
     path = lay_out(manifests, root, local=lambda text: localized(text, swaps))
@@ -223,7 +239,10 @@ async def test_rendered_pod_carries_an_event_drains_and_unsubscribes(helm, world
     ran = await run(*container["lifecycle"]["preStop"]["exec"]["command"], env=ENVIRONMENT | environment)
     assert (ran.code, ran.out.split(": ")[-1]) == (0, "0 records\n")
     (hook,) = manifests["Job", "-unsubscribe"]["spec"]["template"]["spec"]["containers"]
-    await run(*hook["command"], env=ENVIRONMENT | environment)
+    await smf.stop()
+    assert (await run(*hook["command"], env=ENVIRONMENT | environment)).code == 1
+    await smf.start()
+    assert (await run(*hook["command"], env=ENVIRONMENT | environment)).code == 0
     assert not smf.subscriptions
 
 

@@ -4,13 +4,13 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field
 
-from bridge import __version__, metrics
+from bridge import __version__, health, loops, metrics
 from bridge.acks.sender import OUTCOMES
 from bridge.events.dead_letters import REASONS
+from bridge.health import Health
 from bridge.kafka.publisher import Publisher
 from bridge.listener.bodies import Budget
 from bridge.listener.ingest import Ingest
-from bridge.logs import Health
 from bridge.models.times import to_text
 from bridge.services.api import Json
 from bridge.subscriptions.desired import Desired
@@ -33,7 +33,6 @@ class Status:
     store: Store
     election: Election
     configuration: Health
-    others: list[Health]
     listening: bool = False
     _started: float = field(default_factory=time.time)
 
@@ -62,7 +61,18 @@ class Status:
             "ready": self.unready is None,
             "leader": self.election.leading,
             "kafka": {"up": cluster.health.error is None, "bootstrapServers": cluster.servers},
-            "problems": self._problems(),
+            "problems": [{"what": found.name, "error": found.error} for found in health.failing()],
+            "warnings": [
+                {"what": found.name, "error": found.error} for found in health.failing(warnings=True)
+            ],
+            "loops": [
+                {
+                    "name": name,
+                    "progressAt": loop.advanced_at and to_text(loop.advanced_at),
+                    "restarts": loop.restarts,
+                }
+                for name, loop in sorted(loops.running.items())
+            ],
             "spool": spool
             and {
                 "records": spool.stored.total(),
@@ -85,6 +95,11 @@ class Status:
         metrics.LEADER.set(self.election.leading)
         metrics.CONFIG_OK.set(self.configuration.error is None)
         metrics.IN_FLIGHT_BYTES.set(self.budget.used)
+        metrics.PROBLEMS.clear()
+        for kind, count in Counter(found.kind for found in health.failing()).items():
+            metrics.PROBLEMS.labels(kind).set(count)
+        for name, loop in loops.running.items():
+            metrics.LOOP_PROGRESS.labels(name).set(loop.advanced_at or 0)
         if spool := self.publisher.spool:
             metrics.SPOOL_RECORDS.set(spool.stored.total())
             metrics.SPOOL_BYTES.set(spool.size)
@@ -101,20 +116,6 @@ class Status:
             metrics.LAST_EVENT.labels(name).set(heard.get(name, 0))
             for state in STATES:
                 metrics.SUBSCRIPTIONS.labels(name, state).set(states[name, state])
-
-    def _problems(self) -> list[Json]:
-        spool = self.publisher.spool
-        everything = [
-            self.configuration,
-            self.publisher.cluster.health,
-            *([spool.health] if spool else []),
-            *self.publisher.health.values(),
-            self.store.health,
-            self.election.health,
-            *self.others,
-            *(listing.health for listing in self.desired.listings.values()),
-        ]
-        return [{"what": health.name, "error": health.error} for health in everything if health.error]
 
     def _subscriptions(self) -> list[Json]:
         everything = self.desired.wanted

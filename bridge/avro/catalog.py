@@ -42,6 +42,10 @@ class Schema:
         return fastavro.parse_schema(self.definition)
 
     @cached_property
+    def columns(self) -> frozenset[str]:
+        return frozenset(field["name"] for field in self.definition["fields"])
+
+    @cached_property
     def fingerprint(self) -> bytes:
         return bytes.fromhex(fingerprint(to_parsing_canonical_form(self.definition), "CRC-64-AVRO"))
 
@@ -78,3 +82,9 @@ def versions() -> dict[bytes, Schema]:
     """Every version of every schema, by fingerprint."""
     entries = map(json.loads, (_DIRECTORY / HISTORY).read_bytes().splitlines())
     return {bytes.fromhex(entry["fingerprint"]): Schema(entry["name"], entry["schema"]) for entry in entries}
+
+
+@cache
+def headers() -> frozenset[bytes]:
+    """The single-object header of every version."""
+    return frozenset(SINGLE_OBJECT + fingerprint for fingerprint in versions())

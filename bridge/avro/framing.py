@@ -1,6 +1,7 @@
 """Reads values in Avro's single-object encoding and in Confluent's framing."""
 
 import io
+import re
 from typing import Any
 
 import fastavro
@@ -10,6 +11,24 @@ from bridge.avro.catalog import HEADER_SIZE, SINGLE_OBJECT
 from bridge.errors import Permanent
 
 CONFLUENT_HEADER_SIZE = 5
+
+# Either header, and then a UUID as an Avro string.
+_LIKE_AN_EVENT = re.compile(
+    rb"(?:\xc3\x01.{8}|\0.{4})H[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.DOTALL
+).match
+
+
+class Unreadable(Permanent):
+    """A value that is not a record of ours."""
+
+
+class UnknownSchema(Unreadable):
+    """A value that is framed, under a schema that we cannot find."""
+
+
+def is_junk(value: bytes, error: Unreadable) -> bool:
+    """False if the value may well be an event, which a newer version or the right registry could read."""
+    return not (isinstance(error, UnknownSchema) and _LIKE_AN_EVENT(value))
 
 
 def confluent_header(schema_id: int) -> bytes:
@@ -24,10 +43,10 @@ def schema_id(value: bytes) -> int | None:
 
 def schema_of(value: bytes) -> catalog.Schema:
     if not value.startswith(SINGLE_OBJECT):
-        raise Permanent("the value is in neither Avro's single-object encoding nor Confluent's framing")
+        raise Unreadable("the value is in neither Avro's single-object encoding nor Confluent's framing")
     fingerprint = value[len(SINGLE_OBJECT) : HEADER_SIZE]
     if fingerprint not in catalog.versions():
-        raise Permanent(
+        raise UnknownSchema(
             f"no schema of this sbi-bridge has the fingerprint {fingerprint.hex()}; is a newer one writing?"
         )
     version = catalog.versions()[fingerprint]
@@ -53,7 +72,7 @@ def read(body: bytes, writer: Any, reader: Any = None) -> dict[str, Any]:
     try:
         row = fastavro.schemaless_reader(io.BytesIO(body), writer, reader)
     except Exception as error:  # fastavro raises many kinds, and puts values into its messages
-        raise Permanent(f"the value does not fit its Avro schema ({type(error).__name__})") from None
+        raise Unreadable(f"the value does not fit its Avro schema ({type(error).__name__})") from None
     if not isinstance(row, dict):
-        raise Permanent("the value is not an Avro record")
+        raise Unreadable("the value is not an Avro record")
     return row

@@ -3,16 +3,14 @@
 import asyncio
 from argparse import Namespace
 from collections.abc import Awaitable
-from typing import Any
-
-from aiokafka.admin.config_resource import ConfigResource
 
 from bridge.avro import catalog
 from bridge.config.loader import advice, load
 from bridge.config.settings import Settings
 from bridge.config.topics import configured_topics
 from bridge.errors import BridgeError, Permanent
-from bridge.kafka.cluster import FAILURES, Cluster
+from bridge.kafka import topics
+from bridge.kafka.cluster import Cluster
 from bridge.kafka.registry import Registry, registry_of
 from bridge.sbi import profiles, tls
 from bridge.sbi.core import Core
@@ -75,29 +73,18 @@ def _certificates(settings: Settings) -> None:
 
 
 async def _kafka(settings: Settings) -> str:
-    cluster = Cluster(settings.kafka, quiet=True)
-    async with cluster.admin() as admin:
-        existing, brokers = await admin.list_topics(), len((await admin.describe_cluster())["brokers"])
-        policy = await _cleanup_policy(admin, cluster.name(catalog.STATE))
-    if policy not in (None, "compact"):
-        raise Permanent(f"set cleanup.policy=compact on {cluster.name(catalog.STATE)}, or it will expire")
-    missing = [name for name in map(cluster.name, configured_topics(settings)) if name not in existing]
+    async with Cluster(settings.kafka, quiet=True) as cluster:
+        layout = await cluster.describe(configured_topics(settings))
+        if fault := topics.policy_fault(cluster, await topics.state_policy(cluster)):
+            raise Permanent(fault)
+    missing = [cluster.name(name) for name, topic in layout.topics.items() if not topic.leaders]
     if missing and not settings.kafka.create_topics:
         raise Permanent(f"create these topics, or set kafka.create_topics: {', '.join(missing)}")
-    if missing and (settings.kafka.topics.replication or 1) > brokers:
-        raise Permanent(f"kafka.topics.replication is more than the {brokers} brokers")
-    return f"{brokers} brokers, " + (
+    if missing and (settings.kafka.topics.replication or 1) > len(layout.brokers):
+        raise Permanent(f"kafka.topics.replication is more than the {len(layout.brokers)} brokers")
+    return f"{len(layout.brokers)} brokers, " + (
         f"{len(missing)} topics to be created" if missing else "all topics exist"
     )
-
-
-async def _cleanup_policy(admin: Any, topic: str) -> str | None:
-    """None if the topic is missing, or the broker does not say."""
-    try:
-        (answer,) = await admin.describe_configs([ConfigResource("topic", topic, {"cleanup.policy": None})])
-    except FAILURES:
-        return None
-    return next((str(entry[1]) for resource in answer.resources for entry in resource[4]), None)
 
 
 async def _registry(registry: Registry, settings: Settings) -> str:

@@ -1,12 +1,13 @@
 """`tail` and `ack`."""
 
 import json
+import sys
 from argparse import Namespace
 from contextlib import aclosing
 from dataclasses import asdict
 from typing import Any
 
-from bridge.client import Client
+from bridge.client import Client, Skipped
 from bridge.commands.output import as_json
 from bridge.config.request import canonical
 from bridge.errors import BadConfiguration
@@ -24,7 +25,10 @@ async def tail(arguments: Namespace) -> None:
     remaining, follow = arguments.count, not arguments.no_follow
     async with _client(arguments) as client:
         events = client.events(
-            *arguments.events, from_beginning=arguments.from_beginning or not follow, follow=follow
+            *arguments.events,
+            from_beginning=arguments.from_beginning or not follow,
+            follow=follow,
+            on_skip=_name_it if arguments.skip_unknown else None,
         )
         async with aclosing(events):
             async for event in events:
@@ -32,6 +36,11 @@ async def tail(arguments: Namespace) -> None:
                     print(as_json(event.record), flush=True)
                     if remaining and not (remaining := remaining - 1):
                         return
+
+
+def _name_it(record: Skipped) -> None:
+    place = f"offset {record.offset} of {record.topic}, partition {record.partition}"
+    print(f"skipped {place}: {record.reason}", file=sys.stderr)
 
 
 def _holds(value: Any, identity: str) -> bool:

@@ -38,9 +38,9 @@ async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Lett
         registry.registry_of(cluster.settings),
         set(arguments.ids),
     )
-    async for message in reader.read(cluster, [DEAD_LETTER], from_beginning=True, follow=False):
+    async for message in reader.Scan(cluster, [DEAD_LETTER], since=0, follow=False).records():
         try:
-            part = await registry.decode(message.value or b"", schemas)
+            part = await registry.decode(message.value or b"", schemas, DEAD_LETTER)
         except Permanent as error:
             print(
                 f"skipped offset {message.offset} of partition {message.partition}: {error}", file=sys.stderr
@@ -63,29 +63,25 @@ async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Lett
 
 async def list_all(arguments: Namespace) -> None:
     count = 0
-    async for letter in _letters(
-        Cluster(load_section(arguments.config, "kafka", Kafka), quiet=True), arguments
-    ):
-        count += 1
-        body = letter["body"]
-        if arguments.json:
-            print(
-                as_json(
-                    {name: value for name, value in letter.items() if name not in ("part", "body")}
-                    | _body(body)
-                )
-            )
-        else:
-            size = "parts missing" if body is None else f"{len(body)} bytes"
-            facts = (
-                f"{letter['receivedAt']:%Y-%m-%dT%H:%M:%SZ}",
-                letter["letterId"],
-                letter["subscription"],
-                size,
-            )
-            print(printable(f"{'  '.join(facts)}  {letter['reason']}: {letter['detail']}"))
+    async with Cluster(load_section(arguments.config, "kafka", Kafka), quiet=True) as cluster:
+        async for letter in _letters(cluster, arguments):
+            count += 1
+            print(_as_json(letter) if arguments.json else _as_line(letter))
     if not count:
         print("No dead letters.", file=sys.stderr)
+
+
+def _as_json(letter: Letter) -> str:
+    return as_json(
+        {name: value for name, value in letter.items() if name not in ("part", "body")}
+        | _body(letter["body"])
+    )
+
+
+def _as_line(letter: Letter) -> str:
+    size = "parts missing" if letter["body"] is None else f"{len(letter['body'])} bytes"
+    facts = (f"{letter['receivedAt']:%Y-%m-%dT%H:%M:%SZ}", letter["letterId"], letter["subscription"], size)
+    return printable(f"{'  '.join(facts)}  {letter['reason']}: {letter['detail']}")
 
 
 def _body(body: bytes | None) -> dict[str, str | None]:
@@ -99,7 +95,7 @@ async def replay(arguments: Namespace) -> int:
     settings = load(arguments.config).settings
     cluster, failures = Cluster(settings.kafka, quiet=True), 0
     writer, schemas = Writer(cluster), registry.registry_of(settings.kafka)
-    try:
+    async with cluster:
         async for letter in _letters(cluster, arguments):
             try:
                 records, unusable = _records(letter, settings)
@@ -115,8 +111,6 @@ async def replay(arguments: Namespace) -> int:
                 done = "would publish" if arguments.dry_run else "published"
                 rest = f"; {unusable} events are still unusable" if unusable else ""
                 print(printable(f"{letter['letterId']}  {done} {len(records)} records{rest}"))
-    finally:
-        await writer.close()
     return int(failures > 0)
 
 

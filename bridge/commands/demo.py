@@ -74,7 +74,8 @@ async def demo(arguments: Namespace) -> int:
 async def _kafka(servers: str | None, directory: Path, stack: AsyncExitStack) -> dict[str, str]:
     if servers:
         settings = {"bootstrap_servers": servers, "topic_prefix": "sbi-demo"}
-        async with Cluster(check(Kafka, settings), quiet=True).admin():
+        async with Cluster(check(Kafka, settings), quiet=True) as cluster:
+            await cluster.describe()
             _say(f"Kafka:  yours, at {servers}, with the topic prefix sbi-demo")
         return settings
     kafka = await stack.enter_async_context(local_kafka(directory / "kafka", _say))

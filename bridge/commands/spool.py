@@ -41,8 +41,7 @@ async def drain(arguments: Namespace) -> None:
     if not (directory / spool_file.FILE_NAME).exists():
         raise Permanent(f"there is no spool in {directory}")
     cluster = Cluster(load_section(arguments.config, "kafka", settings.Kafka))
-    # With no limit, because a record that turns out too large comes back as a dead letter.
-    async with Spool(settings.Spool(dir=directory, max_size=10**14)) as spool, Publisher(cluster, spool):
+    async with Spool(settings.Spool(dir=directory)) as spool, cluster, Publisher(cluster, spool):
         total = left = spool.stored.total()
         progressed = time.monotonic()
         while any(spool.holds(topic) for topic in spool.stored.keys() - {KEPT}):

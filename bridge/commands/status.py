@@ -25,9 +25,8 @@ async def status(arguments: Namespace) -> int:
 
 
 def _admin_url(listen: Address) -> str:
-    return (
-        f"http://{listen._replace(host={'0.0.0.0': '127.0.0.1', '::': '::1'}.get(listen.host, listen.host))}"
-    )
+    everywhere = listen.host in ("0.0.0.0", "::")
+    return f"http://{listen._replace(host='127.0.0.1') if everywhere else listen}"
 
 
 async def _fetch(url: str) -> Any:
@@ -60,6 +59,8 @@ def _show(report: Any) -> None:
     print(f"sbi-bridge {report['version']}: {', '.join(facts)}")
     for problem in report["problems"]:
         print(printable(f"problem with {problem['what']}: {problem['error']}"))
+    for warning in report.get("warnings", ()):
+        print(printable(f"warning about {warning['what']}: {warning['error']}"))
     columns = ("name", "apiRoot", "state", "lastEventAt", "error")
     rows = [[row[column] for column in columns] for row in report["subscriptions"]]
     print()

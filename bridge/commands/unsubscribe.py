@@ -6,8 +6,9 @@ from argparse import Namespace
 
 from bridge.avro.catalog import STATE
 from bridge.config.loader import load
-from bridge.errors import BridgeError, Transient
+from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.tokens import Tokens
+from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
 from bridge.sbi.core import Core
@@ -27,38 +28,39 @@ async def unsubscribe(arguments: Namespace) -> int:
     writer, tasks, gate = Writer(cluster), Tasks(), asyncio.Semaphore(_AT_ONCE)
     store = Store(cluster, writer)
 
-    async def remove(slot: str) -> bool:
+    async def remove(slot: str) -> list[BridgeError]:
         async with gate:
             return await _remove(store.entries[slot], store, core, tokens)
 
-    try:
-        await cluster.partitions(STATE)
-        tasks.start(store.follow())
+    async with cluster:
+        await topics.require(cluster, STATE)
         try:
+            tasks.start(store.follow())
             await asyncio.wait_for(store.loaded.wait(), 60)
+            slots = [slot for slot, entry in store.entries.items() if _exists(entry)]
+            failures = await asyncio.gather(*map(remove, slots))
         except TimeoutError:
             raise Transient(
                 f"cannot read the state topic: {store.health.error or cluster.health.error}"
             ) from None
-        slots = [slot for slot, entry in store.entries.items() if _exists(entry)]
-        removed = await asyncio.gather(*map(remove, slots))
-    finally:
-        await tasks.finish()
-        await writer.close()
-    print(f"Removed {sum(removed)} of {len(removed)} subscriptions.")
+        finally:
+            await tasks.finish()
+    print(f"Removed {failures.count([])} of {len(failures)} subscriptions.")
     if core.nrf and core.nrf.options.registers:
         await core.nrf.deregister()
-    return int(not all(removed))
+    counted = Transient if arguments.where_possible else BridgeError
+    return int(any(isinstance(error, counted) for errors in failures for error in errors))
 
 
 def _exists(entry: Entry) -> bool:
     return bool(entry.leftovers) or entry.phase not in (Phase.DELETED, Phase.IMPLICIT)
 
 
-async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> bool:
-    now, failures, remaining = time.time(), [], []
+async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> list[BridgeError]:
+    now, remaining = time.time(), []
+    failures: list[BridgeError] = []
     if entry.phase is Phase.ACTIVE and entry.resource is None:
-        failures.append("its producer gave no URL to delete it by")
+        failures.append(Permanent("its producer gave no URL to delete it by"))
     if entry.phase is not Phase.IMPLICIT:
         entry = await store.save(
             transitions.retired(entry, 0, now + _OURS_FOR).but(withdrawn_at=now), overrule=True
@@ -67,11 +69,11 @@ async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> boo
         try:
             await sweeper.delete(leftover, core, tokens)
         except BridgeError as error:
-            failures.append(str(error))
+            failures.append(error)
             remaining += [leftover] if isinstance(error, Transient) else []
     await store.save(entry.but(leftovers=tuple(remaining)), overrule=True)
     print(
         f"{entry.slot}: "
         + (f"refused from now on, but not deleted: {failures[0]}" if failures else "removed")
     )
-    return not failures
+    return failures

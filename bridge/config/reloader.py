@@ -8,7 +8,8 @@ from bridge.config.document import stamp
 from bridge.config.loader import Loaded, load
 from bridge.config.settings import Settings
 from bridge.errors import Permanent
-from bridge.logs import Health, log, scrub
+from bridge.health import Health
+from bridge.logs import log, scrub
 
 _LIVE = ("secret", "producers", "subscriptions")
 _LOOK_EVERY = 0.5

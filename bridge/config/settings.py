@@ -112,10 +112,39 @@ class Log(Section):
     format: Annotated[Literal["auto", "json", "console"], Lower] = "auto"
 
 
-class Sasl(Section):
-    mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], Upper]
-    username: str
-    password: Secret
+class TokenEndpoint(Section):
+    """OAuth2 client credentials (RFC 6749 §4.4)."""
+
+    token_url: Url | None = None
+    client_id: str | None = None
+    client_secret: Secret | None = None
+    client_auth: Annotated[Literal["basic", "form"], Lower] = "basic"
+    scope: str | None = None
+
+    @model_validator(mode="after")
+    def _login(self) -> Self:
+        self._together("token_url", "client_id")
+        self._together("client_id", "client_secret")
+        return self
+
+
+class Sasl(TokenEndpoint):
+    mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], Upper]
+    username: str | None = None
+    password: Secret | None = None
+    tls: ClientTls | None = None  # for the token_url
+    extensions: dict[
+        Annotated[str, Field(pattern="^[A-Za-z]+$")], Annotated[str, Field(pattern="^[ -~]+$")]
+    ] = {}
+
+    @model_validator(mode="after")
+    def _fits_mechanism(self) -> Self:
+        by_token = self.mechanism == "OAUTHBEARER"
+        for name in ("token_url", "username", "password"):
+            needed = by_token == (name == "token_url")
+            if needed != (getattr(self, name) is not None):
+                raise fault(name, f"is {'required' if needed else 'not used'} with {self.mechanism}")
+        return self
 
 
 class Topics(Section):
@@ -196,25 +225,13 @@ class Nrf(Peer):
     address: str | None = None
 
 
-class OAuth2(Section):
+class OAuth2(TokenEndpoint):
     """With no `token_url`, tokens come from the NRF."""
-
-    token_url: Url | None = None
-    client_id: str | None = None
-    client_secret: Secret | None = None
-    client_auth: Annotated[Literal["basic", "form"], Lower] = "basic"
-    scope: str | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
         return {} if str(data).lower() == "nrf" else data
-
-    @model_validator(mode="after")
-    def _login(self) -> Self:
-        self._together("token_url", "client_id")
-        self._together("client_id", "client_secret")
-        return self
 
 
 class Producer(Peer):

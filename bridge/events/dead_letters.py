@@ -52,7 +52,8 @@ def for_events(
 
 def for_record(record: Record, why: str, too_large: bool) -> Letter:
     """For a record that Kafka will never take on its own topic."""
-    row = read_beginning(record.value, through="subscription")
+    known = record.value[: catalog.HEADER_SIZE] in catalog.headers()
+    row = read_beginning(record.value, through="subscription") if known else {}
     return {
         "letterId": row["eventId"] if "receivedAt" in row else Receipt.now().stem + _LAST_INDEX,
         "receivedAt": record.timestamp * 1000,

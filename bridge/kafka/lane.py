@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from bridge.avro.catalog import Record
 from bridge.errors import BridgeError, Transient
 from bridge.logs import log
+from bridge.loops import Loop
 from bridge.spool.commit import Commit
 from bridge.spool.queue import Spool
 from bridge.tasks import until_it_works
@@ -37,7 +38,9 @@ class Lane:
         deliver: Callable[[list[Record]], Awaitable[None]],
         spool: Spool | None,
         patience: float,
+        loop: Loop,
     ) -> None:
+        self.loop = loop
         self._topic = topic
         self._deliver = deliver
         self._spool = spool
@@ -57,6 +60,11 @@ class Lane:
             self._arrived.set()
         return self._waiting.add(self._topic, records)
 
+    def store(self, records: list[Record], spool: Spool) -> asyncio.Future[None]:
+        """Put records in the spool even if it is full. They take the place of others that are leaving it."""
+        self.divert()
+        return spool.append(self._topic, records, beyond_limit=True)
+
     def divert(self, cause: Exception | None = None) -> None:
         """Stop waiting for Kafka: what is unconfirmed goes to the spool, and the rest behind it."""
         self._spooling = True
@@ -73,9 +81,13 @@ class Lane:
         self._arrived.set()
 
     async def run(self) -> None:
+        await self.loop.run(self._work)
+
+    async def _work(self) -> None:
         while True:
+            self.loop.advanced()
             if self._spool and self._spool.holds(self._topic):
-                await until_it_works()(self._drain, self._spool)
+                await self._drain_until_it_works(self._spool)
                 continue
             self._spooling = False
             self._delivered.clear()
@@ -86,6 +98,7 @@ class Lane:
                     await asyncio.sleep(pause)
             else:
                 self._arrived.clear()
+                self.loop.rest()
                 await self._arrived.wait()
 
     async def _send(self, group: _Group) -> None:
@@ -97,12 +110,22 @@ class Lane:
             if not isinstance(error, BridgeError):
                 log.error("publishing failed unexpectedly", topic=self._topic, exc_info=error)
             self.divert(error)
+        except asyncio.CancelledError:
+            self.divert()
+            raise
         else:
             if group.diverted:
                 self._delivered = {record.value for record in records}
             group.deadline.cancel()
             group.settle()
-        self._sending = None
+        finally:
+            self._sending = None
+
+    async def _drain_until_it_works(self, spool: Spool) -> None:
+        async for attempt in until_it_works():
+            with attempt:
+                self.loop.advanced()  # what fails in there is reported where it arises
+                await self._drain(spool)
 
     async def _drain(self, spool: Spool) -> None:
         """Move one chunk from the spool to Kafka."""

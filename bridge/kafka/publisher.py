@@ -2,22 +2,28 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from typing import Self
+from typing import Self, TypeVar
 
 from bridge import metrics
 from bridge.avro import catalog
-from bridge.avro.catalog import DEAD_LETTER, STATE, Record
+from bridge.avro.catalog import DEAD_LETTER, HEADER_SIZE, STATE, Record
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events import dead_letters
+from bridge.health import Health
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.lane import Lane
 from bridge.kafka.registry import registry_of
-from bridge.kafka.writer import TOO_LARGE, Writer
-from bridge.logs import Health, log
+from bridge.kafka.writer import BAD_TIMESTAMP, TOO_LARGE, Writer
+from bridge.logs import log
+from bridge.loops import Loop
 from bridge.spool.queue import KEPT, Spool
-from bridge.tasks import Tasks
+from bridge.tasks import Tasks, until_it_works
+
+_UNKNOWN_SCHEMA = "a newer sbi-bridge wrote it, under a schema that this one cannot register"
+_Report = Callable[[BridgeError | None], None]
+_Result = TypeVar("_Result")
 
 
 class Publisher:
@@ -26,7 +32,9 @@ class Publisher:
         self.spool = spool
         self.writer = Writer(cluster)
         self.registry = registry_of(cluster.settings)
-        self.health: dict[str, Health] = {}  # by topic
+        self.topics: set[str] = set()  # all that are configured or have been used
+        self._health: dict[str, Health] = {}  # by topic
+        self._kept = Health("publishing dead letters")
         self._lanes: dict[str, Lane] = {}
         self._tasks = Tasks()
 
@@ -39,7 +47,6 @@ class Publisher:
         for lane in self._lanes.values():
             lane.divert()
         await self._tasks.finish()
-        await self.writer.close()
 
     @property
     def accepting(self) -> bool:
@@ -56,11 +63,13 @@ class Publisher:
 
     async def prepare(self, topics: list[str]) -> None:
         """Create topics and connect. Whatever fails here is tried again when it is needed."""
+        self.topics.update(topics)
         try:
             for trouble in await self.writer.prepare(topics):
                 log.error("a topic is not usable", error=str(trouble))
         except BridgeError as error:
-            self.cluster.health.failed(error)
+            if self.cluster.health.error is None:
+                log.error("the topics could not be prepared", error=str(error))
 
     def publish(self, records: list[Record]) -> Awaitable[object]:
         """Queue records, in the order of the calls. Done once Kafka or the spool has all; else Transient."""
@@ -89,39 +98,102 @@ class Publisher:
         return dead_letters.split(letter, self.cluster.settings.max_record_size)
 
     def _open_lane(self, topic: str) -> Lane:
-        patience = self.spool.options.after if self.spool else self.cluster.settings.timeout
-        self.health[topic] = Health("publishing", topic=self.cluster.name(topic))
-        lane = self._lanes[topic] = Lane(topic, partial(self._deliver, topic), self.spool, patience)
+        timeout, name = self.cluster.settings.timeout, self.cluster.name(topic)
+        self.topics.add(topic)
+        self._health[topic] = Health("publishing", topic=name)
+        # One attempt at a send may have to look up the topic, get a producer id, connect and write.
+        loop = Loop(f"lane {topic}", Health("the lane", topic=name), patience=20 + 8 * timeout)
+        patience = self.spool.options.after if self.spool else timeout
+        lane = self._lanes[topic] = Lane(topic, partial(self._deliver, topic), self.spool, patience, loop)
         self._tasks.start(lane.run())
         return lane
 
     async def _deliver(self, topic: str, records: list[Record]) -> None:
+        """With a spool, it returns only when each record is in Kafka or has become a dead letter."""
         started = time.monotonic()
+        report = partial(self._report, topic)
         try:
-            framed = await self.registry.reframe(records) if self.registry else records
-            if refused := await self.writer.send(topic, framed):
-                await self._set_aside(
-                    topic, [(records[index], why) for index, why in sorted(refused.items())]
-                )
+            refused = await self._write(topic, records, report)
         except BridgeError as error:
-            metrics.PUBLISH_FAILURES.add()
-            if self.cluster.health.error is None:  # or the cause is already in the log
-                self.health[topic].failed(error)
+            report(error)
             raise
-        self.health[topic].worked()
+        self._health[topic].worked()
         metrics.PUBLISH_SECONDS.observe(time.monotonic() - started)
         metrics.PUBLISHED.add(count=len(records) - len(refused))
-
-    async def _set_aside(self, topic: str, refused: list[tuple[Record, str]]) -> None:
-        if topic != DEAD_LETTER:
+        if refused and topic == DEAD_LETTER:
+            await self._keep(refused, report)
+        elif refused:
             letters = (dead_letters.for_record(record, why, why == TOO_LARGE) for record, why in refused)
-            await self.publish([part for letter in letters for part in self.letter(letter)])
-        elif self.spool:
-            await self.spool.append(KEPT, [record for record, _ in refused])
-            log.error(
-                "the dead-letter topic refuses some letters, which stay in the spool until the next start",
-                records=len(refused),
-                why=refused[0][1],
-            )
-        else:
-            raise Permanent(f"the dead-letter topic refuses a letter ({refused[0][1]}), and the spool is off")
+            await self._set_aside([part for letter in letters for part in self.letter(letter)], report)
+
+    def _report(self, topic: str, trouble: BridgeError | None) -> None:
+        self._lanes[topic].loop.advanced()
+        if trouble:
+            metrics.PUBLISH_FAILURES.add()
+            if self.cluster.health.error is None:  # or the cause is already shown
+                self._health[topic].failed(trouble)
+
+    async def _write(self, topic: str, records: list[Record], report: _Report) -> list[tuple[Record, str]]:
+        """Gives the records that can never be written, each with the reason."""
+        if topic != DEAD_LETTER:
+            return await self._send(topic, records, report)
+        # A letter is stamped as it leaves, since age may be just what Kafka objected to. If it has aged
+        # again while it waited for the broker, it gets one more try.
+        refused = await self._send(topic, _stamped(records), report)
+        late = [record for record, why in refused if why == BAD_TIMESTAMP]
+        return [pair for pair in refused if pair[1] != BAD_TIMESTAMP] + await self._send(
+            topic, _stamped(late), report
+        )
+
+    async def _send(self, topic: str, records: list[Record], report: _Report) -> list[tuple[Record, str]]:
+        framed, refused = records, []
+        if self.registry:
+            if unknown := {r.value[:HEADER_SIZE] for r in records} - catalog.headers():
+                refused = [(r, _UNKNOWN_SCHEMA) for r in records if r.value[:HEADER_SIZE] in unknown]
+                records = [r for r in records if r.value[:HEADER_SIZE] not in unknown]
+            framed = await self.registry.reframe(records)
+        if not framed:
+            return refused
+        refusals = await (
+            self.writer.insist(topic, framed, report) if self.spool else self.writer.send(topic, framed)
+        )
+        return refused + [(records[index], why) for index, why in sorted(refusals.items())]
+
+    async def _set_aside(self, letters: list[Record], report: _Report) -> None:
+        """It needs no room in the spool, which may be full of the very records that these letters replace."""
+        if self.spool is None:
+            await self.publish(letters)
+            return
+        try:
+            await (self._lanes.get(DEAD_LETTER) or self._open_lane(DEAD_LETTER)).store(letters, self.spool)
+        except Transient:  # the disk is full too
+            if refused := await _persist(partial(self._write, DEAD_LETTER, letters, report), report):
+                await self._keep(refused, report)
+
+    async def _keep(self, refused: list[tuple[Record, str]], report: _Report) -> None:
+        why = refused[0][1]
+        if self.spool is None:
+            raise Permanent(f"the dead-letter topic refuses a letter ({why}), and the spool is off")
+        await _persist(partial(self.spool.append, KEPT, [record for record, _ in refused], True), report)
+        self._kept.failed(
+            f"{self.cluster.name(DEAD_LETTER)} refuses some letters ({why}). They stay in the spool; "
+            "change the topic's limits, and restart"
+        )
+
+
+def _stamped(records: list[Record]) -> list[Record]:
+    now = time.time_ns() // 10**6
+    return [record._replace(timestamp=now) for record in records]
+
+
+async def _persist(step: Callable[[], Awaitable[_Result]], report: _Report) -> _Result:
+    """Repeat one step of a delivery. Starting the delivery over would repeat what Kafka has confirmed."""
+
+    async def attempt() -> _Result:
+        try:
+            return await step()
+        except BridgeError as error:
+            report(error)
+            raise
+
+    return await until_it_works()(attempt)

@@ -1,83 +1,148 @@
 """Reads the bridge's topics for people and their programs."""
 
 import asyncio
-import re
+import logging
 import time
 from collections.abc import AsyncGenerator, Collection
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from typing import Any
 
 from aiokafka import TopicPartition
-from aiokafka.errors import CommitFailedError, IllegalStateError
+from aiokafka.errors import CommitFailedError
 
-from bridge.kafka.cluster import FAILURES, Cluster
+from bridge.errors import Permanent, Transient
+from bridge.kafka import group as groups
+from bridge.kafka.adapter.consumer import Consumer
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.group import Finish
+from bridge.kafka.topics import FORBIDDEN
+
+# For the programs of others, so it is the standard library's. With no set-up, warnings go to standard error.
+notices = logging.getLogger("bridge.client")
 
 _LOOK_FOR_TOPICS_EVERY = 1.0
+_PAUSE = 2.0
 
 
-async def read(
-    cluster: Cluster,
-    topics: Collection[str],
-    *,
-    from_beginning: bool,
-    follow: bool,
-    ready: asyncio.Event | None = None,
-) -> AsyncGenerator[Any, None]:
-    """Kafka's records, with no consumer group. A topic that appears later is read from its start.
+class Scan:
+    """Reads topics with no consumer group. A topic or partition that appears later is read from its start."""
 
-    Without `follow` it ends at what was there at first. `ready` is set once no later record can be missed.
-    """
-    names = set(map(cluster.name, topics))
-    async with cluster.consumer(fetch_max_wait_ms=100) as consumer:
-        partitions = await _partitions(consumer, names)
-        ends = await consumer.end_offsets(partitions) if partitions else {}
-        _assign(consumer, partitions, positions := {} if from_beginning else dict(ends))
-        if ready:
-            ready.set()
+    def __init__(self, cluster: Cluster, topics: Collection[str], since: float | None, follow: bool) -> None:
+        """`since` is a time in seconds: 0 for the beginning, and None for the next record to come.
+
+        Without `follow` it ends at what was there at first.
+        """
+        self.ready = asyncio.Event()  # set once no later record can be missed
+        self.total = 0  # about how many records there were to read at first
+        self._cluster = cluster
+        self._topics = topics
+        self._since = since
+        self._follow = follow
+        self._positions: dict[Any, int] = {}
+        self._ends: dict[Any, int] = {}
+
+    async def records(self) -> AsyncGenerator[Any, None]:
+        earliest = (self._since or 0) * 1000
+        while True:
+            try:
+                async with self._cluster.consumer() as consumer, aclosing(self._read(consumer)) as messages:
+                    async for message in messages:
+                        if not earliest or message.timestamp >= earliest:
+                            yield message
+                    return
+            except Transient as error:
+                if not (self._follow and self.ready.is_set()):
+                    raise
+                notices.warning("%s; trying again", error)
+                await asyncio.sleep(_PAUSE)
+
+    async def _read(self, consumer: Consumer) -> AsyncGenerator[Any, None]:
+        partitions = await _partitions(self._cluster, self._topics)
+        self._assign(consumer, partitions)
+        if partitions and not self.ready.is_set():
+            await self._find_start(consumer, partitions)
+            self._assign(consumer, partitions)
+        self.ready.set()
+        unread = {p: end for p, end in self._ends.items() if self._positions[p] < end}
+        if not (unread or self._follow):
+            return
         looked = time.monotonic()
-        while follow or any([await consumer.position(partition) < end for partition, end in ends.items()]):
-            if not partitions:
-                await asyncio.sleep(0.2)
-            for partition, messages in (await consumer.getmany(timeout_ms=200) if partitions else {}).items():
-                positions[partition] = messages[-1].offset + 1
-                for message in messages:
-                    if follow or message.offset < ends[partition]:
-                        yield message
-            if follow and time.monotonic() - looked > _LOOK_FOR_TOPICS_EVERY:
+        async for messages in self._cluster.poll(consumer, every=0.2):
+            for message in messages:
+                partition = TopicPartition(message.topic, message.partition)
+                self._positions[partition] = message.offset + 1
+                if self._follow or message.offset < self._ends[partition]:
+                    yield message
+            if not self._follow:
+                # The consumer's position also passes transaction markers, which are not handed to us.
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(1):
+                        unread = {p: end for p, end in unread.items() if await consumer.position(p) < end}
+                if not unread:
+                    return
+            elif time.monotonic() - looked > _LOOK_FOR_TOPICS_EVERY:
+                with suppress(Transient, TimeoutError):  # the consumer itself rides out an outage
+                    found = await asyncio.wait_for(_partitions(self._cluster, self._topics), 2)
+                    if found != partitions:
+                        self._positions = {p: at for p, at in self._positions.items() if p in found}
+                        self._assign(consumer, partitions := found)
                 looked = time.monotonic()
-                with suppress(*FAILURES):  # the consumer itself rides out an outage
-                    found = await asyncio.wait_for(_partitions(consumer, names), 2)
-                    if set(found) - set(partitions):
-                        _assign(consumer, partitions := found, positions)
+
+    async def _find_start(self, consumer: Consumer, partitions: list[Any]) -> None:
+        self._ends = await consumer.end_offsets(partitions)
+        if self._since is None:
+            self._positions = dict(self._ends)
+        elif self._since:
+            found = await consumer.offsets_for_times(dict.fromkeys(partitions, int(self._since * 1000)))
+            self._positions = {
+                p: min(found[p].offset, end) if found[p] else end for p, end in self._ends.items()
+            }
+        else:
+            self._positions = await consumer.beginning_offsets(partitions)
+        self.total = sum(end - self._positions[partition] for partition, end in self._ends.items())
+
+    def _assign(self, consumer: Consumer, partitions: list[Any]) -> None:
+        if partitions:
+            consumer.assign(partitions)
+        else:
+            consumer.unsubscribe()
+        for partition in self._positions.keys() & set(partitions):
+            consumer.seek(partition, self._positions[partition])
 
 
 async def read_in_group(
     cluster: Cluster, topics: Collection[str], group: str, from_beginning: bool
-) -> AsyncGenerator[Any, None]:
-    """Kafka's records, shared among a group. Each is committed only after the caller has asked for more."""
-    start = "earliest" if from_beginning else "latest"
-    async with cluster.consumer(
-        group_id=group, auto_offset_reset=start, metadata_max_age_ms=5000
-    ) as consumer:
-        consumer.subscribe(pattern=f"^({'|'.join(re.escape(cluster.name(topic)) for topic in topics)})$")
-        while True:
-            for partition, messages in (await consumer.getmany(timeout_ms=500, max_records=100)).items():
-                for message in messages:
-                    yield message
-                with suppress(CommitFailedError, IllegalStateError):  # the partition has a new owner
-                    await consumer.commit({partition: messages[-1].offset + 1})
+) -> AsyncGenerator[tuple[Any, Finish], None]:
+    """Kafka's records, shared among a group, each with the function that lets it be committed."""
+    partitions = await _partitions(cluster, topics)
+    if partitions and not from_beginning:
+        await _start_at_the_end(cluster, group, partitions)
+    while True:
+        try:
+            async with groups.join(cluster, group, topics) as member:
+                async for found in member.records():
+                    yield found
+        except Transient as error:
+            notices.warning("%s; trying again", error)
+            await asyncio.sleep(_PAUSE)
 
 
-async def _partitions(consumer: Any, names: set[str]) -> list[Any]:
-    """From the list of all topics, since asking for one by name may create it."""
-    metadata = await consumer._client.fetch_all_metadata()
-    return [
-        TopicPartition(name, n) for name in sorted(names) for n in metadata.partitions_for_topic(name) or ()
-    ]
-
-
-def _assign(consumer: Any, partitions: list[Any], positions: dict[Any, int]) -> None:
-    if partitions:
+async def _start_at_the_end(cluster: Cluster, group: str, partitions: list[Any]) -> None:
+    """Commit a new group's start. From then on, a partition with no commit is new, and is read whole."""
+    async with cluster.consumer(group_id=group) as consumer, asyncio.timeout(3 * cluster.settings.timeout):
         consumer.assign(partitions)
-    for partition in positions.keys() & set(partitions):
-        consumer.seek(partition, positions[partition])
+        if not await consumer.commits(partitions):
+            with suppress(CommitFailedError):  # another member has joined, and so has done this
+                await consumer.commit(await consumer.end_offsets(partitions))
+
+
+async def _partitions(cluster: Cluster, topics: Collection[str]) -> list[Any]:
+    described = (await cluster.describe(topics)).topics
+    if all(topic.code == FORBIDDEN for topic in described.values()):
+        names = ", ".join(map(cluster.name, list(topics)[:3])) + (" and others" if len(topics) > 3 else "")
+        raise Permanent(f"the Kafka user needs the right Read on {names}")
+    return [
+        TopicPartition(cluster.name(name), number)
+        for name, topic in sorted(described.items())
+        for number in range(len(topic.leaders))
+    ]

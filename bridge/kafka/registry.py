@@ -7,7 +7,7 @@ from typing import Any
 import aiohttp
 import fastavro
 
-from bridge.avro import framing
+from bridge.avro import catalog, framing
 from bridge.avro.catalog import HEADER_SIZE, SINGLE_OBJECT, Record, Schema
 from bridge.config.settings import Kafka, SchemaRegistry
 from bridge.errors import Permanent, Transient
@@ -81,11 +81,11 @@ class Registry:
         if schema_id not in self.schemas:
             status, answer = await self._call("GET", f"/schemas/ids/{schema_id}")
             if status != 200:
-                raise Permanent(f"the registry has no schema with the id {schema_id}")
+                raise framing.UnknownSchema(f"the registry has no schema with the id {schema_id}")
             try:
                 parsed = fastavro.parse_schema(json.loads(answer["schema"]))
             except Exception:  # fastavro raises many kinds
-                raise Permanent(
+                raise framing.Unreadable(
                     f"the registry's schema {schema_id} is not a self-contained Avro schema"
                 ) from None
             if len(self.schemas) >= _MAX_REMEMBERED:
@@ -139,11 +139,20 @@ def registry_of(kafka: Kafka) -> Registry | None:
     return Registry(kafka.schema_registry, kafka.topic_prefix) if kafka.schema_registry else None
 
 
-async def decode(value: bytes, registry: Registry | None) -> dict[str, Any]:
-    """Decode a value in either framing, under the schema that wrote it."""
+async def decode(value: bytes, registry: Registry | None, topic: str | None = None) -> dict[str, Any]:
+    """Decode a value in either framing, under the schema that wrote it, as a record of `topic` if given.
+
+    Raises Unreadable for a value that is at fault itself, and other errors for a set-up that is.
+    """
     schema_id = framing.schema_id(value)
     if schema_id is None:
-        return framing.read_single_object(value)
-    if registry is None:
-        raise Permanent("the value is in Confluent's framing, and no schema registry is configured")
-    return framing.read(value[framing.CONFLUENT_HEADER_SIZE :], await registry.schema(schema_id))
+        row = framing.read_single_object(value)
+    elif registry is None:
+        raise framing.UnknownSchema(
+            "the value is in Confluent's framing, and no schema registry is configured"
+        )
+    else:
+        row = framing.read(value[framing.CONFLUENT_HEADER_SIZE :], await registry.schema(schema_id))
+    if topic and not row.keys() >= catalog.for_topic(topic).columns:
+        raise framing.Unreadable(f"the value is not a record of {topic}")
+    return row

@@ -7,15 +7,18 @@ import ssl
 from bridge.config.settings import Limits, ServerTls
 from bridge.config.values import Address
 from bridge.errors import Permanent
+from bridge.health import Health
 from bridge.listener.http1 import Http1Listener
 from bridge.listener.http2 import Http2Listener
 from bridge.listener.messages import Handler
-from bridge.logs import Health, log
+from bridge.logs import log
 from bridge.sbi import tls
 from bridge.tasks import Tasks
 
 
 def bind(address: Address, setting: str) -> socket.socket:
+    if address.host == "::" and not socket.has_dualstack_ipv6():  # `[::]` means every address that there is
+        address = address._replace(host="0.0.0.0")
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
         listening = socket.create_server(

@@ -33,9 +33,13 @@ class ApacheKafka:
         listeners: Mapping[str, int] | None = None,
         format_options: Sequence[str] = (),
         java_options: Sequence[str] = QUICK_START,
+        proxied_protocol: str = "PLAINTEXT",
     ) -> None:
         """`listeners` gives one broker more ports, by security protocol."""
         self.ports = [free_port() for _ in range(brokers)]
+        # Each broker has one more listener, for a proxy to stand before: the port it advertises, and its own.
+        self.proxy_ports = [(free_port(), free_port()) for _ in range(brokers)]
+        self._proxied_protocol = proxied_protocol
         self.listeners = dict(listeners or {})
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self._controllers = [free_port() for _ in range(brokers)]
@@ -48,6 +52,10 @@ class ApacheKafka:
     @property
     def servers(self) -> str:
         return ",".join(f"127.0.0.1:{port}" for port in self.ports)
+
+    @property
+    def proxied_servers(self) -> str:
+        return ",".join(f"127.0.0.1:{port}" for port, _ in self.proxy_ports)
 
     async def start(self) -> None:
         """Start the brokers that are not running. They keep their data across restarts."""
@@ -98,6 +106,7 @@ class ApacheKafka:
     def _settings(self, broker: int, home: Path) -> dict[str, object]:
         ports, copies = {"PLAINTEXT": self.ports[broker], **self.listeners}, len(self.ports)
         advertised = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
+        front, back = (f"PROXIED://127.0.0.1:{port}" for port in self.proxy_ports[broker])
         return {
             "node.id": broker,
             "process.roles": "broker,controller",
@@ -105,10 +114,10 @@ class ApacheKafka:
                 f"{n}@127.0.0.1:{p}" for n, p in enumerate(self._controllers)
             ),
             "controller.listener.names": "CONTROLLER",
-            "listeners": f"{advertised},CONTROLLER://127.0.0.1:{self._controllers[broker]}",
-            "advertised.listeners": advertised,
+            "listeners": f"{advertised},{back},CONTROLLER://127.0.0.1:{self._controllers[broker]}",
+            "advertised.listeners": f"{advertised},{front}",
             "listener.security.protocol.map": ",".join(
-                [*(f"{p}:{p}" for p in ports), "CONTROLLER:PLAINTEXT"]
+                [*(f"{p}:{p}" for p in ports), f"PROXIED:{self._proxied_protocol}", "CONTROLLER:PLAINTEXT"]
             ),
             "log.dirs": home / "data",
             "log.cleaner.dedupe.buffer.size": 4_000_000,
@@ -128,13 +137,14 @@ class ApacheKafka:
             process.wait()
 
     @contextmanager
-    def frozen(self) -> Iterator[None]:
-        for process in self.processes.values():
+    def frozen(self, *brokers: int) -> Iterator[None]:
+        processes = [self.processes[broker] for broker in brokers or self.processes]
+        for process in processes:
             process.send_signal(signal.SIGSTOP)
         try:
             yield
         finally:
-            for process in self.processes.values():
+            for process in processes:
                 process.send_signal(signal.SIGCONT)
 
 

@@ -39,7 +39,7 @@ class Core:
     def _credentials(self, producer: Producer, instance: str | None) -> Credentials | None:
         how = APIS[producer.service].subscribing
         if producer.oauth2 and producer.oauth2.token_url:
-            return oauth.from_endpoint(self.client, producer, producer.oauth2)
+            return oauth.from_endpoint(self.client, producer.oauth2, producer.tls, producer.timeout)
         if producer.oauth2 and self.nrf and how:
             return self.nrf.access(how.nf_type, producer.oauth2.scope or how.service_name, instance)
         return None

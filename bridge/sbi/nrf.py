@@ -12,7 +12,8 @@ from yarl import URL
 
 from bridge.config.settings import Settings
 from bridge.errors import BridgeError, Transient
-from bridge.logs import Health, log
+from bridge.health import Health
+from bridge.logs import log
 from bridge.sbi.client import Client, Peer, Reply
 from bridge.sbi.oauth import FORM, AccessToken
 from bridge.services.api import Json, Subscribing

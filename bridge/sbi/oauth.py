@@ -9,7 +9,7 @@ from urllib.parse import quote_plus, urlencode
 
 from yarl import URL
 
-from bridge.config.settings import OAuth2, Producer
+from bridge.config import settings
 from bridge.errors import BridgeError, Transient
 from bridge.sbi.client import Client, Peer, Reply
 
@@ -54,7 +54,9 @@ class AccessToken:
         self._value, self._refresh_at, self._expires_at = value, now + _EARLY * seconds, now + seconds
 
 
-def from_endpoint(client: Client, producer: Producer, login: OAuth2) -> AccessToken:
+def from_endpoint(
+    client: Client, login: settings.TokenEndpoint, tls: settings.ClientTls | None, timeout: float
+) -> AccessToken:
     assert login.token_url and login.client_id and login.client_secret
     url, secret = login.token_url, login.client_secret.get_secret_value()
     form, headers = {"grant_type": "client_credentials"}, dict(FORM)
@@ -66,7 +68,5 @@ def from_endpoint(client: Client, producer: Producer, login: OAuth2) -> AccessTo
         pair = f"{quote_plus(login.client_id)}:{quote_plus(secret)}"
         headers["authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     # An ordinary web server: HTTP/1.1, not behind the SCP, and with no other host to be sent on to.
-    issuer = Peer(
-        str(URL(url).origin()), producer.model_copy(update={"http": "1.1", "scp": None, "allowed_hosts": ()})
-    )
+    issuer = Peer(str(URL(url).origin()), settings.Peer.model_construct(http="1.1", tls=tls, timeout=timeout))
     return AccessToken(lambda: client.request(issuer, "POST", url, urlencode(form).encode(), headers))

@@ -2,11 +2,13 @@
 
 import ssl
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from bridge.config.document import stamp
 from bridge.config.settings import ClientTls, ServerTls
 from bridge.errors import Permanent
+from bridge.logs import scrub
 
 
 def client_context(tls: ClientTls) -> ssl.SSLContext:
@@ -18,6 +20,16 @@ def client_context(tls: ClientTls) -> ssl.SSLContext:
     if tls.cert and tls.key:
         _identify(context, tls.cert, tls.key)
     return context
+
+
+def current_client_context(tls: ClientTls) -> ssl.SSLContext:
+    """A context that is made again only when one of its files has been renewed."""
+    return _client_context_of(tls, version(tls))
+
+
+@lru_cache(16)
+def _client_context_of(tls: ClientTls, version: object) -> ssl.SSLContext:
+    return client_context(tls)
 
 
 def server_context(tls: ServerTls, protocols: Sequence[str] = ()) -> ssl.SSLContext:
@@ -49,3 +61,13 @@ def _identify(context: ssl.SSLContext, cert: Path, key: Path) -> None:
         raise Permanent(
             f"{cert} and {key} are not a PEM certificate and its unencrypted key: {error.strerror}"
         ) from None
+
+
+def explain(error: ssl.SSLError, setting: str) -> str:
+    """A failed handshake with its cure. `setting` is the section that holds `ca`, `cert` and `key`."""
+    said = scrub(str(error)).partition(" (_ssl.c")[0]
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"{said}; check {setting}.ca, and that the certificate is for this host name"
+    if error.reason == "WRONG_VERSION_NUMBER":
+        return f"it does not speak TLS; remove {setting}"
+    return f"{said}; check {setting}.cert" if "ALERT" in (error.reason or "") else said

@@ -13,7 +13,7 @@ from bridge import metrics
 from bridge.avro.catalog import DEAD_LETTER, Record
 from bridge.config import settings
 from bridge.errors import Transient
-from bridge.logs import Health
+from bridge.health import Health
 from bridge.spool.commit import Commit
 from bridge.spool.file import Chunk, Damaged, SpoolFile, disk_has_room
 from bridge.spool.format import size_of
@@ -66,10 +66,10 @@ class Spool:
     def holds(self, topic: str) -> bool:
         return bool(self.stored[topic] or self._coming[topic])
 
-    def append(self, topic: str, records: list[Record]) -> asyncio.Future[None]:
+    def append(self, topic: str, records: list[Record], beyond_limit: bool = False) -> asyncio.Future[None]:
         """Queue records behind all earlier ones. The future is done once they are synced, or is Transient."""
         size = size_of(records)
-        if self.size + self._coming_size + size > self.options.max_size and topic != KEPT:
+        if self.size + self._coming_size + size > self.options.max_size and not beyond_limit:
             self._refused_size = min(size, self.options.max_size // 2)
             error = Transient(f"the spool is full: it holds {self.size} of {self.options.max_size} bytes")
             self.health.failed(error)

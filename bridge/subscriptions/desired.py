@@ -5,7 +5,7 @@ import time
 
 from bridge.config.loader import Loaded
 from bridge.events.tokens import Tokens
-from bridge.logs import Health
+from bridge.health import Health
 from bridge.sbi.nrf import Nrf
 from bridge.subscriptions.directory import Listing
 from bridge.subscriptions.planning.wanted import Wanted, wanted_of
@@ -27,7 +27,7 @@ class Desired:
         for name, listing in list(self.listings.items()):
             if queries.get(name) != listing.producer:
                 self._following.pop(name).cancel()
-                del self.listings[name]
+                self.listings.pop(name).health.error = None
         for name in queries.keys() - self.listings.keys() if self._nrf else ():
             assert self._nrf
             self.listings[name] = Listing(queries[name], Health("discovery", producer=name))

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 from bridge.config.settings import Producer
 from bridge.errors import BridgeError
-from bridge.logs import Health, log
+from bridge.health import Health
+from bridge.logs import log
 from bridge.sbi import profiles
 from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance

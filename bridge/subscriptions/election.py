@@ -4,14 +4,18 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
 from bridge.avro.catalog import STATE
-from bridge.kafka.cluster import FAILURES, Cluster
-from bridge.logs import Health, log
-from bridge.tasks import keep_running
+from bridge.health import Health
+from bridge.kafka import topics
+from bridge.kafka.adapter import FAILURES
+from bridge.kafka.cluster import Cluster
+from bridge.logs import log
+from bridge.loops import Loop, Restart
 
 # Kafka takes a commit only from a current member, and gives the partition away after 10 s of silence.
 # So each commit proves the lead for a while, and a leader that is cut off stops before another starts.
@@ -24,6 +28,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
         self.since = 0.0
         self.health = Health("the election of a leader")
         self.before_yielding: Callable[[], Awaitable[None]] | None = None
+        self._loop = Loop("leader", self.health)
         self._cluster = cluster
         self._catch_up = catch_up
         self._partition = TopicPartition(cluster.name(STATE), 0)
@@ -36,21 +41,29 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
         return time.monotonic() < self._lease_ends
 
     async def stand(self) -> None:
-        await keep_running(self._take_part, self.health, unless=self._cluster.health)
+        await self._loop.run(self._take_part, unless=self._cluster.health)
 
     async def _take_part(self) -> None:
-        await self._cluster.partitions(STATE)
-        async with self._cluster.member("leader", auto_offset_reset="latest") as consumer:
+        await topics.require(self._cluster, STATE)
+        async with self._cluster.consumer(
+            group_id=self._cluster.name("leader"), auto_offset_reset="latest"
+        ) as consumer:
             consumer.subscribe([self._partition.topic], listener=self)
             renewed = 0.0
             try:
-                async for _ in self._cluster.poll(consumer, every=0.1):
+                async for _ in self._cluster.poll(consumer, partial(self._served, consumer), every=0.1):
                     if self._held and (not self.leading or time.monotonic() - renewed >= _RENEW_EVERY):
                         renewed = time.monotonic()
                         with suppress(*FAILURES):
                             await asyncio.wait_for(self._renew(consumer, renewed), _LEASE)
             finally:
                 self._resign()
+
+    def _served(self, consumer: Any) -> None:
+        if not consumer.partitions_for_topic(self._partition.topic):
+            raise Restart("the state topic is gone")
+        if self.leading or not self._held:  # holding the partition and not leading is no progress
+            self._loop.advanced()
 
     async def _renew(self, consumer: Any, asked_at: float) -> None:
         term = self._term
@@ -74,4 +87,3 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_assigned(self, assigned: Any) -> None:
         self._held = self._partition in assigned
-        self.health.worked()

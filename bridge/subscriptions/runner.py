@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from bridge.errors import BridgeError
 from bridge.events.tokens import Tokens
+from bridge.health import Health
 from bridge.listener.ingest import Ingest
-from bridge.logs import Health, log
+from bridge.logs import log
 from bridge.sbi.core import Core
 from bridge.subscriptions import sweeper
 from bridge.subscriptions.actions import Actions, Means, NotLeading
@@ -69,6 +70,7 @@ class Runner:
             heard_at=max(self._ingest.heard.get(entry.slot, 0), self._store.heard.get(entry.slot, 0)),
             undecided=bool(listing and not listing.settled),
             departed=bool(listing and listing.settled),
+            displaced=entry.slot in self._store.displaced,
         )
 
     def _pass(self) -> None:
@@ -108,7 +110,9 @@ class Runner:
 
     async def _act(self, step: Step, wanted: Wanted | None, entry: Entry, facts: Facts) -> None:
         save = self._store.save
-        if step.action is Action.SWEEP:
+        if step.action is Action.REWRITE:
+            await save(entry)
+        elif step.action is Action.SWEEP:
             await save(await sweeper.sweep(entry, self._core, self._tokens))
         elif wanted is None:
             # The NRF's word is not a configuration's, so any leader may undo it.

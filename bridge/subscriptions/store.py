@@ -9,12 +9,15 @@ from aiokafka import TopicPartition
 
 from bridge.avro.catalog import STATE, Record
 from bridge.errors import Permanent
+from bridge.health import Health
+from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
-from bridge.logs import Health, log, scrub
+from bridge.logs import log, scrub
+from bridge.loops import Loop, Restart
 from bridge.spool.commit import Commit
 from bridge.subscriptions.planning.state import FORMAT, Entry, Heard
-from bridge.tasks import Tasks, keep_running
+from bridge.tasks import Tasks
 
 _OVERRULING = 1000  # more writes than a leader can have under way
 
@@ -30,6 +33,12 @@ class Store:
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
+        # Slots whose last record in the topic is not the entry that counts: a deposed leader's late write or
+        # junk came after it, or the topic was lost. Compaction would lose the entry, so the leader writes it
+        # again.
+        self.displaced: set[str] = set()
+        self._winners: dict[str, int] = {}  # the highest serial that has been read for each slot
+        self._loop = Loop("state", self.health)
         self._cluster = cluster
         self._writer = writer
         self._next: Commit | None = None
@@ -38,7 +47,7 @@ class Store:
         self._catching_up: list[asyncio.Future[None]] = []
 
     async def follow(self) -> None:
-        await keep_running(self._read, self.health, unless=self._cluster.health)
+        await self._loop.run(self._read, unless=self._cluster.health)
 
     async def catch_up(self) -> None:
         """Wait until all that was written before this call has been read."""
@@ -49,19 +58,25 @@ class Store:
             self._catching_up.remove(waiter)
 
     async def _read(self) -> None:
-        count = await self._cluster.partitions(STATE)
-        partitions = [TopicPartition(self._cluster.name(STATE), n) for n in range(count)]
-        async with self._cluster.consumer(fetch_max_wait_ms=100) as consumer:
+        name, count = self._cluster.name(STATE), len((await topics.require(self._cluster, STATE)).leaders)
+        partitions = [TopicPartition(name, n) for n in range(count)]
+        remembered, self._winners = set(self.entries), {}
+        # An offset that is out of range means a new topic of the same name, so it must be an error.
+        async with self._cluster.consumer(fetch_max_wait_ms=100, auto_offset_reset="none") as consumer:
             consumer.assign(partitions)
+            for partition, offset in (await consumer.beginning_offsets(partitions)).items():
+                consumer.seek(partition, offset)
             ends = await consumer.end_offsets(partitions)
             waiters: list[asyncio.Future[None]] = []
-            async for messages in self._cluster.poll(consumer, every=0.1):
+            async for messages in self._cluster.poll(consumer, self._loop.advanced, every=0.1):
+                if len(consumer.partitions_for_topic(name) or ()) != count:
+                    raise Restart("the state topic is gone, or has new partitions")
                 for message in messages:
                     self._apply(message.key or b"", message.value)
                 if ends and all([await consumer.position(p) >= end for p, end in ends.items()]):
-                    ends = {}
+                    self.displaced |= (remembered - self._winners.keys()) & self.entries.keys()
+                    ends, remembered = {}, set()
                     self.loaded.set()
-                    self.health.worked()
                     for waiter in waiters:
                         if not waiter.done():
                             waiter.set_result(None)
@@ -74,6 +89,9 @@ class Store:
             return
         if value is None:  # an operator's tombstone
             (self.entries if kind == "entry" else self.heard).pop(slot, None)
+            if kind == "entry":
+                self._winners.pop(slot, None)
+                self.displaced.discard(slot)
             return
         try:
             stored: Any = json.loads(value)
@@ -82,9 +100,22 @@ class Store:
             elif kind == "heard":
                 self.heard[slot] = max(self.heard.get(slot, 0), Heard.model_validate(stored).at)
             else:
-                self._take(Entry.model_validate(stored))
+                self._take_read(Entry.model_validate(stored))
         except (ValueError, TypeError, KeyError, RecursionError):
             log.error("a record in the state topic is unreadable, and was skipped", slot=scrub(slot))
+            if kind == "entry" and slot in self.entries:
+                self.displaced.add(slot)
+
+    def _take_read(self, entry: Entry) -> None:
+        self._take(entry)
+        known, highest = self.entries[entry.slot], self._winners.get(entry.slot, -1)
+        self._winners[entry.slot] = max(highest, entry.serial)
+        if entry == known:
+            self.displaced.discard(entry.slot)
+        elif (
+            entry.serial <= highest or entry.serial == known.serial
+        ):  # else our own later write is on its way
+            self.displaced.add(entry.slot)
 
     def _take(self, entry: Entry) -> None:
         known = self.entries.get(entry.slot)
@@ -107,6 +138,7 @@ class Store:
         entry = entry.but(serial=serial)
         await self._write({f"entry/{entry.slot}": entry})
         self._take(entry)
+        self.displaced.discard(entry.slot)
         return entry
 
     async def save_heard(self, times: dict[str, float]) -> None:
@@ -125,7 +157,7 @@ class Store:
         await self._next.add(STATE, records)
 
     async def _commit(self) -> None:
-        """One send at a time, for all who wait: aiokafka copes badly with many senders on one partition."""
+        """One send at a time, for all who wait."""
         async with self._writing:
             commit, self._next = self._next, None
             assert commit

@@ -54,9 +54,10 @@ drain:
   spoolSeconds: 30
 terminationGracePeriodSeconds: 60
 
+# The uninstall fails if Kafka or a producer cannot be reached. `helm uninstall --no-hooks` goes ahead anyway.
 unsubscribeOnUninstall:
   enabled: true
-  required: false          # true: the uninstall fails if a subscription could not be deleted
+  required: false          # true: it also fails for a producer that answers, but cannot delete
 
 service:
   type: ClusterIP
@@ -71,7 +72,7 @@ podDisruptionBudget:
 resources:
   requests: {cpu: 500m, memory: 256Mi}
   limits: {memory: 1536Mi}  # for the worst 16 MB body; see docs/performance.md
-podAnnotations: {}
+podAnnotations: {}         # these two go on the Jobs' pods too
 podLabels: {}
 nodeSelector: {}
 tolerations: []

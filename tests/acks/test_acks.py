@@ -7,6 +7,7 @@ import random
 
 import avro.io
 import pytest
+from confluent_kafka.admin import NewPartitions
 
 from bridge.acks import sender
 from bridge.config.loader import load
@@ -20,7 +21,8 @@ from tests.support.decoding import SUPI, established, path_change, rows
 from tests.support.examples import notification
 from tests.support.laws import holds
 from tests.support.quirks import Endpoint, calls
-from tests.support.world import apache_fingerprint, apache_schema, notif_uri, post
+from tests.support.topics import with_bad_header
+from tests.support.world import apache_fingerprint, apache_schema, notif_uri, post, status_becomes
 
 SUCCESS = {"afStatus": "SUCCESS"}
 SERVER = {"ip": {"ipv4Addr": "198.51.100.1"}, "port": 443}
@@ -231,3 +233,32 @@ def test_progress_fits_the_brokers_limit_on_metadata():
     for offset in range(1, 10_000, 2):
         progress.finish(offset)
     assert 0 < len(progress.position()[1]) <= 4096
+
+
+async def test_aborted_command_is_not_sent_and_an_open_transaction_is_shown(world, apache):
+    rig = await Rig().start(world)
+    command = json.dumps({"ackToken": (await rig.event("aborted"))["ackToken"], "ackResult": SUCCESS})
+    async with world.transaction(commit=False) as producer:
+        producer.produce(f"{world.prefix}.acks", command, partition=0)
+        await status_becomes(rig.bridge, lambda status: "open transaction" in str(status["problems"]))
+    assert (await rig.ack("after"))["outcome"] == "DELIVERED"
+    assert [call.path for call in rig.smf.calls] == ["/acks/after"]
+
+
+async def test_command_with_a_header_that_is_not_utf8_gets_one_result_and_blocks_none(rig):
+    tokens = [(await rig.event(f"header-{n}"))["ackToken"] for n in range(3)]
+    await with_bad_header(
+        rig.world, "acks", *(json.dumps({"ackToken": t, "ackResult": SUCCESS}) for t in tokens)
+    )
+    await rig.ack("behind-them")
+    await until(lambda: len(calls(rig.smf, "POST", "/header-")) == 3, "the three acks")
+
+
+async def test_new_partition_of_the_acks_topic_is_read_within_a_tokens_life(world, admin):
+    rig, name = await Rig().start(world), f"{world.prefix}.acks"
+    await rig.ack("before")
+    command = {"ackToken": (await rig.event("new"))["ackToken"], "ackResult": SUCCESS}
+    await asyncio.wrap_future(admin.create_partitions([NewPartitions(name, 3)])[name])
+    await until(lambda: len(admin.list_topics(name, 30).topics[name].partitions) == 3, "the partition")
+    (place,) = await world.produce("acks", command, partition=2)
+    assert (await rig.result(place))["outcome"] == "DELIVERED"

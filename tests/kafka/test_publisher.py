@@ -7,11 +7,12 @@ import socket
 
 import confluent_kafka
 import pytest
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 
 from bridge import client
 from bridge.config.settings import Kafka
 from bridge.config.settings import Spool as SpoolSettings
+from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
 from bridge.sandbox.kafka import ApacheKafka
@@ -19,8 +20,10 @@ from bridge.sandbox.waiting import free_port, until
 from bridge.spool.queue import Spool
 from tests.support.decoding import decode, established, path_change
 from tests.support.examples import notification
-from tests.support.quirks import calls
-from tests.support.world import World, cli, metric, notif_uri, post, transport
+from tests.support.quirks import RegistryDouble, calls
+from tests.support.topics import create
+from tests.support.world import World, cli, metric, notif_uri, post, status_becomes, transport
+from tools.chaos.proxy import PRODUCE
 
 BODY = notification("smf", established())
 EST = "smf.pdu-ses-est"
@@ -30,16 +33,6 @@ RAISED = ConfigEntry("max.message.bytes", "3000000", incremental_operation=Alter
 def noise(size):
     """Text that compression does not shrink much."""
     return random.Random(size).randbytes(size // 2).hex()
-
-
-@pytest.fixture
-def admin(apache):
-    return AdminClient({"bootstrap.servers": apache.servers})
-
-
-async def create(admin, world, topic, **config):
-    name = f"{world.prefix}.{topic}"
-    await asyncio.wrap_future(admin.create_topics([NewTopic(name, 1, 1, config=config)])[name])
 
 
 async def config_of(admin, name):
@@ -84,6 +77,7 @@ async def test_state_and_acks_topics_come_back_if_they_are_deleted(world, admin)
     producers = {"smf": {"api_root": smf.root, "check_every": "200ms"}}
     bridge = await world.bridge(producers, {"s": {"producer": "smf", "events": ["PDU_SES_EST"]}})
     await bridge.subscribed()
+    await status_becomes(bridge, lambda status: "set cleanup.policy=compact" in str(status["problems"]))
     assert "set cleanup.policy=compact" in (await cli("check", "--connect", "-c", bridge.config)).out
     names = [f"{world.prefix}.{topic}" for topic in ("state", "acks")]
     await asyncio.gather(*map(asyncio.wrap_future, admin.delete_topics(names).values()))
@@ -92,6 +86,8 @@ async def test_state_and_acks_topics_come_back_if_they_are_deleted(world, admin)
     await until(lambda: names[1] in admin.list_topics(timeout=30).topics, "the acks topic")
     await world.produce("acks", b"{}")
     await world.read("ack-results", 1, timeout=60)
+    assert (await world.read_state("s"))["phase"] == "active"
+    await status_becomes(bridge, lambda status: not status["problems"])
     assert (await cli("check", "--connect", "-c", bridge.config)).code == 0
 
 
@@ -125,6 +121,7 @@ async def test_dead_letter_too_large_for_its_topic_is_kept_on_disk(world, admin)
     for body in (noise(90_000), "small"):
         assert (await post(notif_uri(bridge), body.encode())).status == 400
     assert [letter["body"] for letter in await world.read("dead-letter", 1)] == [b"small"]
+    assert "refuses some letters" in str((await bridge.status())["problems"])
     await bridge.stop()
     assert "dead-letter.kept" in (await cli("spool", "status", "-c", bridge.config)).out
     assert (await cli("spool", "drain", "-c", bridge.config)).code == 1
@@ -134,19 +131,19 @@ async def test_dead_letter_too_large_for_its_topic_is_kept_on_disk(world, admin)
     assert (await world.read("dead-letter", 2))[1]["body"] == noise(90_000).encode()
 
 
-async def test_record_refused_for_its_age_is_dead_lettered_and_a_dead_sender_task_is_replaced(world, admin):
+async def test_record_refused_for_its_age_is_dead_lettered_and_its_neighbours_are_published(world, admin):
     await create(admin, world, EST, **{"message.timestamp.before.max.ms": "60000"})
     settings = Kafka(bootstrap_servers=world.servers, topic_prefix=world.prefix, timeout="3s")
     async with (
         Spool(SpoolSettings(dir=world.directory)) as spool,
-        Publisher(Cluster(settings), spool) as publisher,
+        Cluster(settings) as cluster,
+        Publisher(cluster, spool) as publisher,
     ):
         records = decode(notification("smf", *(established(pduSeId=n) for n in range(4)))).records
         await publisher.publish([records[0], records[1]._replace(timestamp=1000), records[2]])
         (letter,) = await world.read("dead-letter", 1)
         assert (letter["reason"], letter["body"]) == ("RECORD_REFUSED", records[1].value)
         await world.read(EST, 2)
-        publisher.writer._session.producer._sender.sender_task.cancel()
         await publisher.publish([records[3]])
         assert [record["pduSeId"] for record in await world.read(EST, 3)] == [0, 2, 3]
 
@@ -260,3 +257,55 @@ async def test_leader_cut_off_stops_acting_and_all_recovers_when_the_broker_has_
         await until(lambda: smf.subscriptions, "the lost subscription to be made again", 90)
         assert len(calls(smf, "POST")) == 2
         world.audit()
+
+
+async def test_old_backlog_is_sorted_out_in_a_few_requests_and_its_letters_are_stamped_now(
+    world, admin, apache, proxy
+):
+    for topic in (EST, "dead-letter"):
+        await create(admin, world, topic, **{"message.timestamp.before.max.ms": "60000"})
+    records = decode(notification("smf", *(established(dnn=str(n)) for n in range(500)))).records
+    aged = [
+        record if n % 100 == 0 else record._replace(timestamp=1000 + n) for n, record in enumerate(records)
+    ]
+    async with (
+        Spool(SpoolSettings(dir=world.directory)) as spool,
+        Cluster(Kafka(bootstrap_servers=apache.proxied_servers, topic_prefix=world.prefix)) as cluster,
+        Publisher(cluster, spool) as publisher,
+    ):
+        await publisher.publish(aged)
+        assert len(await world.read("dead-letter", 495)) == 495
+    assert [record["dnn"] for record in await world.read(EST)] == ["0", "100", "200", "300", "400"]
+    assert (proxy.requests[PRODUCE] <= 4, proxy.connections <= 3) == (True, True)
+
+
+async def test_record_of_a_newer_version_in_the_spool_blocks_nothing_behind_a_registry(world):
+    registry = await world.start(RegistryDouble())
+    bridge = world.prepare(kafka={"schema_registry": registry.url})
+    first, second = decode(notification("smf", established(), established())).records
+    newer = first._replace(value=b"\xc3\x01" + bytes(8) + first.value[10:])
+    async with Spool(SpoolSettings(dir=bridge.settings["spool"]["dir"])) as spool:
+        await spool.append(EST, [newer, second])
+    await bridge.start()
+    await bridge.drained()
+    (letter,), (published,) = world.messages("dead-letter"), world.messages(EST)
+    assert (newer.value in letter.value(), published.value()[5:]) == (True, second.value[10:])
+
+
+async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apache, tmp_path):
+    kafka = ApacheKafka(tmp_path / "kafka", 3, properties={"auto.create.topics.enable": "true"})
+    async with World(kafka.servers, tmp_path) as world:
+        world.callback(kafka.kill)
+        await kafka.start()
+        admin = AdminClient({"bootstrap.servers": kafka.servers, "log_level": 0})
+        bridge = await world.bridge(kafka={"create_topics": False})
+        assert (await post(notif_uri(bridge), BODY)).status == 204
+        await status_becomes(bridge, lambda status: len(status["problems"]) >= 4)
+        assert (await cli("tail", "--no-follow", "-c", bridge.config)).code == 0
+        assert [name for name in admin.list_topics(timeout=30).topics if world.prefix in name] == []
+        bridge.kill()
+
+        kafka.processes[2].terminate()
+        await until(lambda: len(admin.list_topics(timeout=30).brokers) == 2, "the broker to be missed", 60)
+        async with Cluster(Kafka(bootstrap_servers=kafka.servers, topic_prefix=world.prefix)) as cluster:
+            assert (await topics.require(cluster, EST)).replicas == 3

@@ -21,9 +21,9 @@ from bridge.sandbox.waiting import free_port, until
 from tests.support import laws, needs
 from tests.support.decoding import established, path_change
 from tests.support.examples import full_events, name_of, notification
-from tests.support.pki import Authority
 from tests.support.quirks import Endpoint, RegistryDouble, calls
 from tests.support.world import cli, notif_uri, post
+from tools.pki import Authority
 
 APICURIO = "io.apicurio:apicurio-registry-app:2.6.13.Final:tar.gz:all"
 BODY = notification("smf", established())

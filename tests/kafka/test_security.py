@@ -1,17 +1,27 @@
 """TLS, mutual TLS, SASL and ACLs, against a real broker."""
 
 import asyncio
+import base64
+import json
+import time
 from pathlib import Path
 
 import pytest
+from aiokafka.abc import AbstractTokenProvider
+from aiokafka.conn import create_conn
 from confluent_kafka import admin as acl
 
+from bridge.config.settings import Kafka
+from bridge.errors import BridgeError
+from bridge.kafka.cluster import Cluster
+from bridge.sandbox.function import json_answer
 from bridge.sandbox.kafka import ApacheKafka
 from bridge.sandbox.waiting import free_port, until
 from tests.support.decoding import established, path_change
 from tests.support.examples import notification
-from tests.support.pki import Authority
-from tests.support.world import World, cli, notif_uri, post
+from tests.support.quirks import Endpoint
+from tests.support.world import World, cli, notif_uri, post, status_becomes
+from tools.pki import Authority
 
 pytestmark = pytest.mark.xdist_group("kafka-security")
 PASSWORD = "a-kafka-password"
@@ -21,24 +31,20 @@ PASSWORD = "a-kafka-password"
 async def secured(apache, tmp_path_factory):
     home = tmp_path_factory.mktemp("secured")
     authority = Authority(home / "pki")
-    (home / "store.pem").write_bytes(
-        b"".join(Path(file).read_bytes() for file in authority.issue("broker").values())
-    )
     (home / "password").write_text(f"{PASSWORD}\n")
     modules = {
         "plain": f'plain.PlainLoginModule required user_bridge="{PASSWORD}";',
+        "oauthbearer": 'oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";',
         "scram-sha-256": "scram.ScramLoginModule required;",
         "scram-sha-512": "scram.ScramLoginModule required;",
     }
     properties = {
-        "ssl.keystore.type": "PEM",
-        "ssl.keystore.location": home / "store.pem",
-        "ssl.truststore.type": "PEM",
-        "ssl.truststore.location": authority.ca,
+        **authority.for_broker(),
         "listener.name.ssl.ssl.client.auth": "required",
         "sasl.enabled.mechanisms": ",".join(modules).upper(),
         "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
         "allow.everyone.if.no.acl.found": "true",
+        "listener.name.sasl_plaintext.oauthbearer.connections.max.reauth.ms": 3_600_000,
         "super.users": "User:ANONYMOUS",
     } | {
         f"listener.name.{listener}.{mechanism}.sasl.jaas.config": f"org.apache.kafka.common.security.{module}"
@@ -140,3 +146,81 @@ async def test_forbidden_topic_holds_up_no_other_and_drains_once_it_is_allowed(w
     await world.read("smf.pdu-ses-est", sent)
     await asyncio.wrap_future(*admin.delete_acls([acl.AclBindingFilter(*rule)]).values())
     assert [record["pduSeId"] for record in await world.read("smf.up-path-ch", sent)] == list(range(sent))
+
+
+class Issuer(Endpoint):
+    """Gives unsigned JWTs, which is what the broker's built-in validator takes."""
+
+    def __init__(self, lifetime):
+        super().__init__(self._issue)
+        self.lifetime = lifetime
+
+    def _issue(self, call):
+        claims = {"sub": "bridge", "iat": time.time() - 60, "exp": time.time() + self.lifetime}
+        parts = (
+            base64.urlsafe_b64encode(json.dumps(part).encode()).rstrip(b"=")
+            for part in ({"alg": "none"}, claims)
+        )
+        return json_answer(
+            200, {"access_token": b".".join([*parts, b""]).decode(), "expires_in": abs(self.lifetime)}
+        )
+
+    def login(self, secured):
+        sasl = {
+            "mechanism": "oauthbearer",
+            "token_url": f"{self.root}/token",
+            "client_id": "me",
+            "client_secret": "s3",
+        }
+        return login(secured, "SASL_PLAINTEXT") | {"sasl": sasl | {"extensions": {"logicalCluster": "a"}}}
+
+
+async def test_oauthbearer_token_expires_mid_run_and_events_the_lead_and_acks_go_on(world, secured):
+    """The broker ends each connection when its token has expired."""
+    issuer = await world.start(Issuer(lifetime=2))
+    bridge, sent = await world.bridge(kafka=issuer.login(secured)), []
+
+    async def outlived_three_tokens():
+        sent.append(
+            (await post(notif_uri(bridge), notification("smf", established(dnn=str(len(sent)))))).status
+        )
+        return len(issuer.calls) > 4
+
+    await until(outlived_three_tokens, "the tokens to expire", 60)
+    await bridge.drained()
+    assert set(sent) == {204}
+    assert [record["dnn"] for record in await world.read("smf.pdu-ses-est")] == list(
+        map(str, range(len(sent)))
+    )
+    await world.produce("acks", b"{}")
+    await world.read("ack-results", 1)
+    await status_becomes(bridge, lambda status: status["leader"] and not status["problems"])
+    assert "eyJ" not in bridge.log.read_text()
+
+
+async def test_refused_token_is_named_as_the_cause_though_aiokafka_takes_it_for_a_login(world, secured):
+    issuer = await world.start(Issuer(lifetime=-30))
+    ran = await cli("check", "--connect", "-c", world.prepare(kafka=issuer.login(secured)).config)
+    assert (ran.code, "refused the token" in ran.out, "eyJ" in ran.out) == (1, True, False)
+
+    class Expired(AbstractTokenProvider):
+        async def token(self):
+            return json.loads(issuer.reply(None).body)["access_token"]
+
+    options = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "OAUTHBEARER"}
+    port = secured.listeners["SASL_PLAINTEXT"]
+    plain = await create_conn("127.0.0.1", port, sasl_oauth_token_provider=Expired(), **options)
+    assert plain.connected()
+    plain.close()
+
+
+async def test_connection_uses_the_certificate_of_its_moment(world, secured, tmp_path):
+    """aiokafka is given one SSLContext, and keeps it."""
+    files = Authority(tmp_path).issue("stranger")
+    settings = Kafka(**login(secured, "SSL") | {"tls": {"ca": secured.authority.ca, **files}})
+    async with Cluster(settings, quiet=True) as cluster:
+        with pytest.raises(BridgeError, match="cannot reach Kafka"):
+            await cluster.describe()
+        for kind, path in secured.authority.issue("renewed").items():
+            Path(path).replace(files[kind])
+        assert (await cluster.describe()).brokers == [0]

@@ -16,9 +16,9 @@ from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.waiting import until
 from tests.support.decoding import established, path_change
 from tests.support.examples import notification
-from tests.support.pki import Authority
 from tests.support.quirks import Endpoint, Free5gcNrf, Guarded, OaiSmf, Open5gsNrf, Scp, calls
 from tests.support.world import cli, notif_uri, post, row_becomes, transport
+from tools.pki import Authority
 
 SESSIONS = {"s": {"producer": "smf", "events": ["PDU_SES_EST", "UP_PATH_CH"]}}
 BODY = notification("smf", established())

@@ -10,7 +10,9 @@ import pytest
 from bridge.avro.catalog import Record
 from bridge.config import settings
 from bridge.errors import Permanent, Transient
+from bridge.health import Health
 from bridge.kafka.lane import Lane
+from bridge.loops import Loop
 from bridge.sandbox.waiting import until
 from bridge.spool.queue import Spool
 
@@ -122,7 +124,7 @@ async def test_lane_keeps_order_and_loses_nothing_however_kafka_behaves(tmp_path
         delivered.extend(records)
 
     async with spool_in(tmp_path) as spool:
-        lane = Lane("t", deliver, spool, patience=0.005)
+        lane = Lane("t", deliver, spool, 0.005, Loop("t", Health("t")))
         running, waits = asyncio.create_task(lane.run()), []
         for number in range(300):
             waits.append(lane.submit([record(number)]))
@@ -142,7 +144,7 @@ async def test_late_confirmation_makes_no_duplicate(tmp_path):
         delivered.extend(records)
 
     async with spool_in(tmp_path) as spool:
-        lane = Lane("t", deliver, spool, patience=0.01)
+        lane = Lane("t", deliver, spool, 0.01, Loop("t", Health("t")))
         running = asyncio.create_task(lane.run())
         await lane.submit([record(1)])
         await lane.submit([record(2)])

@@ -7,7 +7,8 @@ import pytest
 
 from bridge.config import settings
 from bridge.errors import Permanent, Transient
-from bridge.logs import Health, scrub
+from bridge.health import Health
+from bridge.logs import scrub
 from bridge.sbi.client import NotAllowed, Peer, Reply
 from bridge.sbi.profiles import Instance, instances
 from bridge.services import APIS

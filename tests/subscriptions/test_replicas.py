@@ -76,7 +76,7 @@ async def test_three_replicas_under_load_survive_the_leaders_death_and_a_rolling
 
 async def test_deposed_leaders_late_write_loses_to_its_successors(world):
     cluster = Cluster(Kafka(bootstrap_servers=world.servers, topic_prefix=world.prefix))
-    world.push_async_callback((writer := Writer(cluster)).close)
+    writer = Writer(await world.enter_async_context(cluster))
     deposed, successor, witness = (Store(cluster, writer) for _ in range(3))
     intent = successor.entries["s"] = await deposed.save(
         Entry(slot="s", subscription="s", producer="p", attempt=1)
@@ -85,7 +85,7 @@ async def test_deposed_leaders_late_write_loses_to_its_successors(world):
     await deposed.save(intent.but(generation=1))
     world.callback(asyncio.create_task(witness.follow()).cancel)
     await witness.loaded.wait()
-    assert witness.entries["s"].generation == 2
+    assert (witness.entries["s"].generation, witness.displaced) == (2, {"s"})
     with pytest.raises(Superseded):
         await witness.save(intent)
 
@@ -116,3 +116,21 @@ async def test_replica_with_an_older_configuration_accepts_acks_and_deletes_noth
     await new.start()
     assert (await post(new.url + removed, body)).status == 404
     assert len(calls(smf, "POST", "/subscriptions")) == 2
+
+
+@pytest.mark.parametrize("late", ["stale", "same serial", "junk"])
+async def test_leader_writes_the_winner_again_so_that_compaction_keeps_it(world, late):
+    smf = await world.producer()
+    bridge = await world.bridge(
+        {"smf": {"api_root": smf.root}}, {"s": {"producer": "smf", "events": ["PLMN_CH"]}}
+    )
+    await bridge.subscribed()
+    entry = await world.read_state("s")
+    stale = entry | {"serial": entry["serial"] - (late == "stale"), "phase": "pending", "resource": None}
+    await world.produce("state", b"junk" if late == "junk" else stale, key=b"entry/s")
+
+    def last_is_the_winner():
+        return entry["resource"].encode() in world.messages("state")[-1].value()
+
+    await until(lambda: asyncio.to_thread(last_is_the_winner), "the entry to be written again")
+    assert len(calls(smf, "POST")) == 1

@@ -5,7 +5,7 @@ import io
 import json
 import re
 import uuid
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -120,6 +120,14 @@ async def row_becomes(bridge, name=None, timeout=30, **wanted):
         )
 
     return await until(fits, f"{name or 'the subscription'} to have {wanted}", timeout)
+
+
+async def status_becomes(bridge, fits, timeout=30):
+    async def look():
+        status = await bridge.status()
+        return status if fits(status) else None
+
+    return await until(look, "the status to fit", timeout)
 
 
 class World(AsyncExitStack):
@@ -239,6 +247,16 @@ class World(AsyncExitStack):
             return [places[index] for index in range(len(values))]
 
         return await asyncio.to_thread(send)
+
+    @asynccontextmanager
+    async def transaction(self, commit):
+        options = {"bootstrap.servers": self.servers, "transactional.id": self.prefix, "log_level": 0}
+        producer = confluent_kafka.Producer(options)
+        await asyncio.to_thread(producer.init_transactions, 60)
+        producer.begin_transaction()
+        yield producer
+        await asyncio.to_thread(producer.flush, 30)
+        await asyncio.to_thread(producer.commit_transaction if commit else producer.abort_transaction, 30)
 
     def audit(self):
         """What must hold after any test: valid requests, and logs with nothing private and no surprise."""

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+from itertools import groupby
 from pathlib import Path
 
 import uvloop
@@ -10,87 +11,102 @@ import uvloop
 from bridge import logs
 from bridge.errors import BridgeError
 from bridge.sandbox.kafka import ApacheKafka
+from tools.chaos import network, scenarios, storm
 from tools.chaos.ledger import Verdict
-from tools.chaos.scenarios import SCENARIOS, Scenario
-from tools.chaos.stage import Stage
+from tools.chaos.stage import Scenario, Stage
+from tools.chaos.watch import LONGEST_STALL
+from tools.pki import Authority
 
-_SHORT = ("broker-frozen", "killed-spooling", "spool-full", "killed-between-ack-and-commit")
+_SHORT = (
+    "broker-frozen",
+    "killed-spooling",
+    "killed-between-ack-and-commit",
+    "silent-bootstrap-address",
+    "oversized-in-full-spool",
+    "coordinator-loading",
+    "small-requests-only",
+)
 _SLOWEST_P99 = 0.5
-_ROW = "{:30}{:>9}{:>6}{:>11}{:>13}{:>8}{:>11}{:>7}  {}"
+_MOST_COPIES = 3
+_ROW = "{:30}{:>9}{:>6}{:>11}{:>7}{:>13}{:>8}{:>11}{:>7}{:>11}  {}"
+_HEAD = "fault,accepted,lost,duplicated,copies,out of order,refused,unanswered,p99 ms,recovery s,"
 
 
 def _faults(scenario: Scenario, verdict: Verdict, timed: bool) -> list[str]:
     checks = {
         "events lost": verdict.lost,
         "out of order": verdict.out_of_order,
+        "too many copies": verdict.copies > _MOST_COPIES,
+        "slow to recover": verdict.recovery > LONGEST_STALL,
         "refused with room": verdict.refused and not scenario.fills_the_spool,
         "unanswered while up": verdict.unanswered and not scenario.kills_the_bridge,
-        "too slow": timed and verdict.p99 >= _SLOWEST_P99,
+        "too slow": timed and scenario.timed and verdict.p99 >= _SLOWEST_P99,
     }
-    return [name for name, failed in checks.items() if failed]
+    return [name for name, failed in checks.items() if failed] + verdict.faults
 
 
-async def _play(scenario: Scenario, kafka: ApacheKafka, directory: Path, short: bool) -> bool:
-    await kafka.start()
+async def _play(scenario: Scenario, stage: Stage) -> bool:
+    await stage.kafka.start()
     try:
-        async with Stage(kafka, directory, short) as stage:
+        async with stage:
             v = await scenario.play(stage)
     except BridgeError as error:
-        print(
-            f"{scenario.name:30}FAILED: {error}\n{(directory / 'bridge.log').read_text()[-3000:]}", flush=True
-        )
-        return False
-    faults = _faults(scenario, v, timed=not short)
-    figures = (
-        v.accepted,
-        v.lost,
-        v.duplicated,
-        v.out_of_order,
-        v.refused,
-        v.unanswered,
-        f"{v.p99 * 1000:.0f}",
-    )
-    print(
-        _ROW.format(scenario.name, *figures, f"FAILED: {', '.join(faults)}" if faults else "ok"), flush=True
-    )
+        faults = [str(error)]
+        print(f"{scenario.name:30}FAILED: {error}")
+    else:
+        faults = _faults(scenario, v, timed=not stage.short)
+        counts = (v.accepted, v.lost, v.duplicated, v.copies, v.out_of_order, v.refused, v.unanswered)
+        outcome = f"FAILED: {', '.join(faults)}" if faults else "ok"
+        print(_ROW.format(scenario.name, *counts, f"{v.p99 * 1000:.0f}", f"{v.recovery:.1f}", outcome))
+    for replica in stage.replicas if faults else ():
+        print(replica.log.read_text()[-6000:])
+    sys.stdout.flush()
     return not faults
 
 
-async def _campaign(scenarios: list[Scenario], short: bool) -> bool:
-    print(
-        _ROW.format(
-            "fault", "accepted", "lost", "duplicated", "out of order", "refused", "unanswered", "p99 ms", ""
-        )
-    )
+async def _campaign(chosen: list[Scenario], short: bool) -> bool:
+    def needs(scenario: Scenario) -> tuple[int, bool]:
+        return scenario.brokers, scenario.tls
+
+    print(_ROW.format(*_HEAD.split(",")))
     passed = []
-    with tempfile.TemporaryDirectory(prefix="sbi-bridge-chaos-") as home:
-        for brokers in sorted({scenario.brokers for scenario in scenarios}):
-            kafka = ApacheKafka(Path(home, f"kafka-{brokers}"), brokers)
+    for (brokers, tls), alike in groupby(sorted(chosen, key=needs), needs):
+        with tempfile.TemporaryDirectory(prefix="sbi-bridge-chaos-") as home:
+            authority = Authority(Path(home, "pki")) if tls else None
+            kafka = ApacheKafka(
+                Path(home, "kafka"),
+                brokers,
+                properties=authority.for_broker() | {"ssl.client.auth": "required"} if authority else None,
+                proxied_protocol="SSL" if tls else "PLAINTEXT",
+            )
             try:
-                passed += [
-                    await _play(s, kafka, Path(home, s.name), short)
-                    for s in scenarios
-                    if s.brokers == brokers
-                ]
+                passed += [await _play(s, Stage(kafka, authority, Path(home, s.name), short)) for s in alike]
             finally:
                 kafka.kill()
     return all(passed)
 
 
 def main() -> None:
-    known = {scenario.name: scenario for scenario in SCENARIOS}
+    known = {scenario.name: scenario for scenario in (*scenarios.SCENARIOS, *network.SCENARIOS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("faults", nargs="*", metavar="FAULT", help=f"only these, of: {', '.join(known)}")
     parser.add_argument(
-        "--short", action="store_true", help="fewer and briefer faults, and no verdict on time"
+        "--short", action="store_true", help="fewer and briefer faults, and no verdict on p99"
     )
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", metavar="N", help="random faults, one run for each seed"
+    )
+    parser.add_argument("--minutes", type=float, default=3, help="of faults for each seed (default: 3)")
     arguments = parser.parse_args()
     if unknown := set(arguments.faults) - known.keys():
         parser.error(f"unknown faults: {', '.join(unknown)}")
     logs.configure("error")
-    names = arguments.faults or (_SHORT if arguments.short else known)
+    names = arguments.faults or (() if arguments.seeds else _SHORT if arguments.short else known)
+    chosen = [known[name] for name in names] + [
+        storm.scenario(n, arguments.minutes) for n in arguments.seeds or ()
+    ]
     try:
-        sys.exit(not uvloop.run(_campaign([known[name] for name in names], arguments.short)))
+        sys.exit(not uvloop.run(_campaign(chosen, arguments.short)))
     except BridgeError as error:
         sys.exit(str(error))
 

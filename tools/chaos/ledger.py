@@ -4,8 +4,9 @@ import asyncio
 import itertools
 import json
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import confluent_kafka
@@ -28,6 +29,12 @@ class Verdict:
     refused: int  # answered, but not with 204
     unanswered: int  # the bridge was not there
     p99: float  # seconds
+    copies: int  # of the event that came most often
+    recovery: float = 0  # seconds from the last fault until all worked again
+    faults: list[str] = field(default_factory=list)  # what else the scenario found wrong
+
+    def failing_if(self, wrong: bool, fault: str) -> "Verdict":
+        return replace(self, faults=[*self.faults, fault]) if wrong else self
 
 
 @dataclass
@@ -88,22 +95,31 @@ class Load:
 
     def audit(self, rows: Iterable[Row]) -> Verdict:
         """`rows` are in the order of each partition."""
-        seen: set[str] = set()
+        seen: Counter[str] = Counter()
         numbers: set[int] = set()
         last: dict[tuple[str, str], int] = {}
         duplicated = out_of_order = 0
         for row in rows:
-            if row["eventId"] in seen:
+            seen[row["eventId"]] += 1
+            if seen[row["eventId"]] > 1:
                 duplicated += 1
                 continue
-            seen.add(row["eventId"])
             numbers.add(number := int(row["notifId"]))
             if number in self.accepted:
                 out_of_order += number < last.get((row["event"], row["supi"]), -1)
                 last[row["event"], row["supi"]] = number
         p99 = sorted(self.times)[len(self.times) * 99 // 100] if self.times else 0
         lost = len(self.accepted - numbers)
-        return Verdict(len(self.accepted), lost, duplicated, out_of_order, self.refused, self.unanswered, p99)
+        return Verdict(
+            len(self.accepted),
+            lost,
+            duplicated,
+            out_of_order,
+            self.refused,
+            self.unanswered,
+            p99,
+            max(seen.values(), default=0),
+        )
 
 
 def read_topics(servers: str, names: Iterable[str]) -> list[Row]:

@@ -1,4 +1,4 @@
-"""The faults. Each strikes while the load runs, then mends what it broke."""
+"""Faults of processes and disks. Each strikes while the load runs, then mends what it broke."""
 
 import asyncio
 import json
@@ -6,30 +6,19 @@ import os
 import resource
 import subprocess
 from collections import Counter
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import confluent_kafka
 from confluent_kafka.admin import AdminClient
 
-from bridge.config import settings
 from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function
 from bridge.sandbox.waiting import until
-from bridge.sbi.client import Client, Peer
 from tools.chaos.ledger import TOPICS, Verdict
-from tools.chaos.stage import Stage
+from tools.chaos.stage import PATH_CHANGE, Scenario, Stage
 
 _ACKS = 200
-
-
-@dataclass(frozen=True)
-class Scenario:
-    name: str
-    play: Callable[[Stage], Awaitable[Verdict]]
-    brokers: int = 1
-    fills_the_spool: bool = False  # then 503 is right, and must be seen
-    kills_the_bridge: bool = False  # then requests go unanswered
 
 
 async def _broker_restarted(stage: Stage) -> Verdict:
@@ -150,16 +139,14 @@ class _Smf(Function):
 
 
 async def _send_commands(stage: Stage, smf: _Smf) -> None:
-    event = {"event": "UP_PATH_CH", "timeStamp": "2025-01-15T12:00:00Z", "dnaiChgType": "EARLY"}
-    client, peer = Client("SMF-chaos"), Peer(stage.uri, settings.Peer())
     for number in range(_ACKS):
-        body = {"notifId": str(number), "eventNotifs": [event], "ackUri": f"{smf.root}/acks/{number}"}
-        await client.request(peer, "POST", stage.uri, body)
+        await stage.notify([PATH_CHANGE], ackUri=f"{smf.root}/acks/{number}")
     await stage.drained()
     producer = confluent_kafka.Producer({"bootstrap.servers": stage.kafka.servers, "log_level": 0})
     for row in await stage.read("smf.up-path-ch"):
         command = {"ackToken": row["ackToken"], "ackResult": {"afStatus": "SUCCESS"}}
-        producer.produce(f"{stage.prefix}.acks", json.dumps(command).encode())
+        if row["subscription"] == "in":
+            producer.produce(f"{stage.prefix}.acks", json.dumps(command).encode())
     await asyncio.to_thread(producer.flush, 30)
 
 
@@ -167,11 +154,16 @@ async def _judge_acks(stage: Stage, smf: _Smf) -> Verdict:
     """The events' verdict, with each command counted as one more thing accepted."""
 
     async def results() -> dict[str, str] | None:
-        found = {row["eventId"]: row["outcome"] for row in await stage.read("ack-results")}
+        found = {
+            row["eventId"]: row["outcome"]
+            for row in await stage.read("ack-results")
+            if row["subscription"] == "in"
+        }
         return found if len(found) >= _ACKS else None
 
+    verdict = await stage.judge()
     delivered = Counter((await until(results, "a result for each command", 90)).values())["DELIVERED"]
-    received, verdict = Counter(call.path for call in smf.calls), await stage.judge()
+    received = Counter(call.path for call in smf.calls)
     return replace(
         verdict,
         accepted=verdict.accepted + _ACKS,

@@ -1,46 +1,104 @@
-"""What a scenario plays on: a Kafka, one bridge under load, and the means to wait and to judge."""
+"""What a scenario plays on: a Kafka behind proxies, bridges under load, and the means to wait and judge."""
 
 import asyncio
 import uuid
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from bridge.config import settings
 from bridge.sandbox.kafka import ApacheKafka
 from bridge.sandbox.process import BridgeProcess
 from bridge.sandbox.waiting import until
+from bridge.sbi.client import Client, Peer
+from bridge.tasks import Tasks
 from tools.chaos.ledger import TOPICS, Load, Row, Verdict, read_topics
+from tools.chaos.proxy import Proxy
+from tools.chaos.watch import LONGEST_STALL, Watch
+from tools.pki import Authority
+
+PATH_CHANGE = {"event": "UP_PATH_CH", "timeStamp": "2025-01-15T12:00:00Z", "dnaiChgType": "EARLY"}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    play: Callable[["Stage"], Awaitable[Verdict]]
+    brokers: int = 1
+    tls: bool = False  # whether the bridge reaches Kafka with mutual TLS
+    fills_the_spool: bool = False  # then 503 is right, and must be seen
+    kills_the_bridge: bool = False  # then requests go unanswered
+    timed: bool = True  # whether answers must stay quick
 
 
 class Stage(AsyncExitStack):
-    bridge: BridgeProcess
+    bridge: BridgeProcess  # the first replica
     load: Load
 
-    def __init__(self, kafka: ApacheKafka, directory: Path, short: bool) -> None:
+    def __init__(self, kafka: ApacheKafka, authority: Authority | None, directory: Path, short: bool) -> None:
         super().__init__()
         self.kafka = kafka
+        self.authority = authority
         self.directory = directory
         self.short = short
         self.prefix = f"chaos-{uuid.uuid4().hex[:8]}"
         self.saved: list[Row] = []  # read from a topic before it was deleted
+        self.replicas: list[BridgeProcess] = []
+        self.proxies = [Proxy(*ports, encrypted=bool(authority)) for ports in kafka.proxy_ports]
+        self.watch = Watch(self.replicas)
 
-    async def begin(self, smf: str = "http://127.0.0.1:9", padding: int = 0, **spool: str) -> None:
-        settings = {
+    async def begin(
+        self,
+        smf: str = "http://127.0.0.1:9",
+        padding: int = 0,
+        replicas: int = 1,
+        kafka: dict[str, Any] | None = None,
+        **spool: str,
+    ) -> None:
+        for proxy in self.proxies:
+            await self.enter_async_context(proxy)
+        await self.enter_async_context(self.watch)
+        configuration = {
             "secret": uuid.uuid4().hex,
-            "kafka": {"bootstrap_servers": self.kafka.servers, "topic_prefix": self.prefix},
+            "kafka": {
+                "bootstrap_servers": self.kafka.proxied_servers,
+                "topic_prefix": self.prefix,
+                **(kafka or {}),
+            },
             "spool": spool,
-            "producers": {"smf": {"api_root": smf}},
-            "subscriptions": {"in": {"producer": "smf", "implicit": True}},
+            "acks": {"ttl": "1d"},
+            "producers": {"smf": {"api_root": smf}, "watch": {"api_root": self.watch.root}},
+            "subscriptions": {
+                "in": {"producer": "smf", "implicit": True},
+                "watch": {"producer": "watch", "implicit": True},
+            },
         }
-        self.bridge = BridgeProcess(self.directory, settings)
-        self.callback(self.bridge.kill)
-        await self.bridge.start()
-        self.uri = self.bridge.notif_uri("in")
-        self.load = Load(lambda: [self.uri], padding=padding)
+        for number in range(replicas):
+            self.replicas.append(replica := BridgeProcess(self.directory / str(number), configuration))
+            self.callback(replica.kill)
+            await replica.start()
+        self.bridge, uris = self.replicas[0], [replica.notif_uri("in") for replica in self.replicas]
+        self.uri = uris[0]
+        await self._start_watching()
+        self.load = Load(lambda: uris, padding=padding)
         self.push_async_callback(self.load.stop)
         self.load.start()
         await self.flow()
-        await self.drained()
+        await self.watch.recovery(patience=120)
+
+    async def _start_watching(self) -> None:
+        await self.notify([PATH_CHANGE], "watch", ackUri=f"{self.watch.root}/acks")
+        (event,) = await until(lambda: self.read("smf.up-path-ch"), "the first record", 120)
+        self.push_async_callback((tasks := Tasks()).finish)
+        tasks.start(self.watch.send_acks(self.kafka.servers, f"{self.prefix}.acks", event["ackToken"]))
+        tasks.start(self.watch.look())
+
+    async def notify(self, events: list[Row], subscription: str = "in", **more: str) -> int:
+        """One notification beside the load. Gives the status of the answer."""
+        uri, body = self.bridge.notif_uri(subscription), {"notifId": "-1", "eventNotifs": events, **more}
+        return (await Client("SMF-chaos").request(Peer(uri, settings.Peer()), "POST", uri, body)).status
 
     async def flow(self, seconds: float = 2) -> None:
         """Until this many seconds' worth of events have been accepted."""
@@ -48,15 +106,20 @@ class Stage(AsyncExitStack):
         await until(lambda: len(self.load.accepted) >= goal, "events to be accepted", 30 + 3 * seconds)
 
     async def drained(self) -> None:
-        await self.bridge.drained(120)
+        for replica in self.replicas:
+            await replica.drained(120)
 
     async def read(self, *topics: str) -> list[dict[str, Any]]:
         names = [f"{self.prefix}.{topic}" for topic in topics]
         return await asyncio.to_thread(read_topics, self.kafka.servers, names)
 
     async def judge(self) -> Verdict:
-        await self.drained()  # while the load is still on: it must drain faster than it fills
+        """Call it when the last fault has just ended. The load is still on while the bridge recovers."""
+        recovery = await self.watch.recovery(patience=4 * LONGEST_STALL)
         await self.flow()
         await self.load.stop()
         await self.drained()
-        return self.load.audit(self.saved + await self.read(*TOPICS))
+        verdict = self.load.audit(self.saved + await self.read(*TOPICS))
+        return replace(
+            verdict, recovery=recovery, faults=[f"silent stall of {s}" for s in self.watch.silent_stalls]
+        )

@@ -74,7 +74,10 @@ function draw(status) {
     status.leader ? badge("leader", "info") : badge("follower"),
   ]);
   fill("about", [`version ${status.version}, up ${span((Date.now() - Date.parse(status.startedAt)) / 1000)}`]);
-  fill("problems", status.problems.map((p) => node("li", `${p.what}: ${p.error}`)));
+  fill("problems", [
+    ...status.problems.map((p) => node("li", `${p.what}: ${p.error}`)),
+    ...status.warnings.map((w) => node("li", `${w.what}: ${w.error}`, "wait")),
+  ]);
   drawChart(status);
   document.getElementById("fill").value = spool ? spool.bytes / spool.limitBytes : 0;
   table("spool", null, spool ? [

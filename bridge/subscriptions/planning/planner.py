@@ -17,6 +17,7 @@ class Action(StrEnum):
     FINISH = "finish"
     ADOPT = "adopt"  # an implicit subscription: only the state changes
     RETIRE = "retire"
+    REWRITE = "rewrite"  # write the entry again as it is, so that compaction keeps it
     SWEEP = "sweep"  # delete what was retired or replaced
 
 
@@ -36,9 +37,12 @@ class Facts:
     heard_at: float = 0
     undecided: bool = False  # the NRF may yet list this slot's producer
     departed: bool = False  # the NRF has stopped listing it
+    displaced: bool = False  # the entry is not the last record for its key
 
 
 def plan(wanted: Wanted | None, entry: Entry, facts: Facts, now: float) -> Step | None:
+    if facts.displaced:
+        return Step(Action.REWRITE)
     step = _unwanted(entry, facts) if wanted is None else _wanted(wanted, entry, facts, now)
     if step is None and any(leftover.retry_at <= now for leftover in entry.leftovers):
         return Step(Action.SWEEP)

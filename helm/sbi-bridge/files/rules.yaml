@@ -53,3 +53,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused its new configuration, and would not start with it."
+      - alert: SbiBridgeProblem
+        expr: sbi_bridge_problems > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has a problem with {{ $labels.what }}. `sbi-bridge status` says why."

@@ -59,7 +59,7 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{- $size := .Values.spool.size -}}
 {{- $spool := dict "max_size" (printf "%v%sB" (mulf (regexFind "[0-9]+" $size) 0.75) (regexFind "[MGT]i" $size)) -}}
 {{- $defaults := dict "secret" $secrets "sbi" $sbi "kafka" $kafka "spool" $spool "producers" (dict) "subscriptions" (dict) -}}
-{{- $fixed := dict "sbi" (dict "listen" "0.0.0.0:8080") "admin" (dict "listen" "0.0.0.0:9090") "spool" (dict "dir" "/var/lib/sbi-bridge") -}}
+{{- $fixed := dict "sbi" (dict "listen" "[::]:8080") "admin" (dict "listen" "[::]:9090") "spool" (dict "dir" "/var/lib/sbi-bridge") -}}
 {{- toYaml (mergeOverwrite $defaults (deepCopy .Values.config) $fixed) -}}
 {{- end -}}
 
@@ -104,4 +104,29 @@ volumes:
   - name: secret-{{ $directory }}
     secret: {secretName: {{ $name | quote }}}
   {{- end }}
+{{- end -}}
+
+{{/* The labels and annotations of a Job's pod. They may be what attaches it to the core's network. */}}
+{{- define "sbi-bridge.jobMetadata" -}}
+labels:
+  {{- include "sbi-bridge.selector" . | nindent 2 }}
+  {{- with .Values.podLabels }}{{ toYaml . | nindent 2 }}{{ end }}
+{{- with .Values.podAnnotations }}
+annotations: {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end -}}
+
+{{/* Kubernetes refuses a changed volume only after Helm has applied the rest, such as a higher spool limit. */}}
+{{- define "sbi-bridge.refuseResize" -}}
+{{- $name := include "sbi-bridge.name" . -}}
+{{- with lookup "apps/v1" "StatefulSet" .Release.Namespace $name -}}
+{{- $size := (first .spec.volumeClaimTemplates).spec.resources.requests.storage -}}
+{{- if ne (include "sbi-bridge.mebibytes" $size) (include "sbi-bridge.mebibytes" $.Values.spool.size) -}}
+{{- fail (printf "spool.size is %s in the cluster. To change it, resize each spool-%s-N claim, run `kubectl delete statefulset %s --cascade=orphan`, and upgrade again" $size $name $name) -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "sbi-bridge.mebibytes" -}}
+{{- mul (regexFind "[0-9]+" .) (get (dict "Mi" 1 "Gi" 1024 "Ti" 1048576) (regexFind "[MGT]i" .)) -}}
 {{- end -}}

@@ -14,7 +14,7 @@ spec:
   backoffLimit: 10
   template:
     metadata:
-      labels: {{- include "sbi-bridge.selector" $ | nindent 8 }}
+      {{- include "sbi-bridge.jobMetadata" $ | nindent 6 }}
     spec:
       restartPolicy: OnFailure
       containers:

@@ -1,3 +1,4 @@
+{{- include "sbi-bridge.refuseResize" . -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

@@ -14,12 +14,12 @@ spec:
   ttlSecondsAfterFinished: 3600  # its log says what could not be deleted
   template:
     metadata:
-      labels: {{- include "sbi-bridge.selector" . | nindent 8 }}
+      {{- include "sbi-bridge.jobMetadata" . | nindent 6 }}
     spec:
       restartPolicy: Never
       containers:
         - name: unsubscribe
-          command: [sh, -c, "sbi-bridge unsubscribe{{ if not .Values.unsubscribeOnUninstall.required }} || true{{ end }}"]
+          command: [sbi-bridge, unsubscribe{{ if not .Values.unsubscribeOnUninstall.required }}, --where-possible{{ end }}]
           {{- include "sbi-bridge.container" . | nindent 10 }}
       {{- include "sbi-bridge.pod" . | nindent 6 }}
         - name: spool

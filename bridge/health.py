@@ -1,0 +1,49 @@
+"""What works and what does not. All that fails in the background is told here, and `/status` lists it."""
+
+import time
+from weakref import WeakKeyDictionary
+
+from bridge.logs import log
+
+_REMINDER = 300.0
+_everything: "WeakKeyDictionary[Health, None]" = WeakKeyDictionary()  # in the order of their making
+
+
+class Health:
+    """Whether one thing works. An outage is logged when it starts and ends, not at each attempt."""
+
+    def __init__(self, name: str, *, quiet: bool = False, warning: bool = False, **context: str) -> None:
+        """`quiet` is for a command that prints failures itself. A `warning` does not make `status` fail."""
+        self.error: str | None = None
+        self.kind = name
+        self.name = " ".join([name, *context.values()])
+        self.warning = warning
+        self._context = context
+        self._quiet = quiet
+        self._logged_at = 0.0
+        _everything[self] = None
+
+    def failed(self, error: object) -> None:
+        if not self._quiet and (self.error is None or time.monotonic() - self._logged_at > _REMINDER):
+            if self.warning:
+                log.warning(f"{self.kind} needs a look", error=str(error), **self._context)
+            else:
+                log.error(f"{self.kind} is failing", error=str(error), **self._context)
+            self._logged_at = time.monotonic()
+        self.error = str(error)
+
+    def worked(self) -> None:
+        if self.error is not None and not self._quiet:
+            log.info(f"{self.kind} works again", **self._context)
+        self.error = None
+
+    def set(self, error: object | None) -> None:
+        if error:
+            self.failed(error)
+        else:
+            self.worked()
+
+
+def failing(warnings: bool = False) -> list[Health]:
+    """The problems of this process, or its warnings."""
+    return [health for health in list(_everything) if health.error and health.warning == warnings]

@@ -1,0 +1,152 @@
+"""Connections to brokers: made one by one, each with the certificate and token of that moment."""
+
+import asyncio
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.abc import AbstractTokenProvider
+from aiokafka.conn import AIOKafkaConnection, CloseReason, OAuthAuthenticator
+
+from bridge.config.settings import Kafka
+from bridge.config.values import Address
+from bridge.errors import BridgeError
+from bridge.kafka.adapter import FAILURES
+from bridge.logs import scrub
+from bridge.sbi import tls
+from bridge.sbi.client import Credentials
+
+_IDLE_MS = 540_000
+
+
+class Unreachable(errors.NodeNotReadyError):  # type: ignore[misc]
+    """No connection could be made, so the request was not sent."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, TimeoutError | errors.RequestTimedOutError):
+        return "no answer in time"
+    if isinstance(error, ConnectionRefusedError):
+        return "nothing listens there; check the address and port"
+    if isinstance(error, ssl.SSLError):
+        return tls.explain(error, "kafka.tls")
+    return scrub(str(error) or type(error).__name__)
+
+
+@dataclass
+class _Token(AbstractTokenProvider):  # type: ignore[misc]
+    credentials: Credentials
+    named: dict[str, str]
+    value: str = ""
+
+    async def token(self) -> str:
+        self.value = await self.credentials.token()
+        return self.value
+
+    def extensions(self) -> dict[str, str]:
+        return self.named
+
+
+class _Bearer(OAuthAuthenticator):  # type: ignore[misc]
+    """A broker refuses a token with a challenge (RFC 7628 §3.2.2), which aiokafka takes for success."""
+
+    async def step(self, payload: bytes | None) -> Any:
+        if payload:
+            token = self._sasl_oauth_token_provider
+            await token.credentials.token(refused=token.value)
+            said = scrub(payload.decode(errors="replace"))
+            raise errors.SaslAuthenticationFailed(f"the broker refused the token of kafka.sasl: {said}")
+        return await super().step(payload)
+
+
+class _Connection(AIOKafkaConnection):  # type: ignore[misc]
+    def authenticator_oauth(self) -> _Bearer:
+        return _Bearer(sasl_oauth_token_provider=self._sasl_oauth_token_provider)
+
+
+class Connections:
+    """aiokafka connects under one lock, so a silent broker holds up the others. Here none waits for
+    another.
+    """
+
+    def __init__(
+        self, settings: Kafka, credentials: Credentials | None, patience: float, on_loss: Callable[[], object]
+    ) -> None:
+        self._settings = settings
+        self._credentials = credentials
+        self._patience = patience
+        self._on_loss = on_loss
+        self._open: dict[tuple[Address, int], Any] = {}
+        self._dialling: dict[tuple[Address, int], asyncio.Task[Any]] = {}
+        self._closed = False
+
+    async def get(self, address: Address, purpose: int) -> Any:
+        """A broker answers a connection's requests in turn, so each purpose has a connection of its own."""
+        key = address, purpose
+        if (connection := self._open.get(key)) and connection.connected():
+            return connection
+        if self._closed:
+            raise Unreachable("the client is closed")
+        if key not in self._dialling:
+            self._dialling[key] = asyncio.create_task(self._dial(key))
+            self._dialling[key].add_done_callback(lambda task: task.cancelled() or task.exception())
+        return await asyncio.shield(self._dialling[key])
+
+    async def exchange(self, address: Address, purpose: int, request: Any) -> Any:
+        connection = await self.get(address, purpose)
+        try:
+            return await connection.send(request)
+        except TimeoutError:
+            connection.close(reason=CloseReason.CONNECTION_TIMEOUT)
+            raise errors.RequestTimedOutError from None
+
+    async def _dial(self, key: tuple[Address, int]) -> Any:
+        try:
+            connection = _Connection(*key[0], **self._options())
+            async with asyncio.timeout(self._settings.timeout):
+                await connection.connect()
+        except (*FAILURES, BridgeError) as error:
+            cut = type(error) in (errors.KafkaConnectionError, ConnectionResetError)
+            hint = "; do kafka.tls and kafka.sasl fit this listener?" if cut else ""
+            underlying = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
+            raise Unreachable(cause_of(underlying) + hint) from None
+        finally:
+            del self._dialling[key]
+        self._open[key] = connection
+        return connection
+
+    def _options(self) -> dict[str, Any]:
+        secure, sasl = self._settings.tls, self._settings.sasl
+        options: dict[str, Any] = {
+            "client_id": "sbi-bridge",
+            "request_timeout_ms": int(self._patience * 1000),
+            "max_idle_ms": _IDLE_MS,
+            "on_close": self._note_close,
+            "security_protocol": ("SASL_" if sasl else "") + ("SSL" if secure else "PLAINTEXT"),
+            "ssl_context": tls.current_client_context(secure) if secure else None,
+            "sasl_mechanism": sasl and sasl.mechanism,
+        }
+        if sasl and sasl.password:
+            options["sasl_plain_username"] = sasl.username
+            options["sasl_plain_password"] = sasl.password.get_secret_value()
+        elif sasl and self._credentials:
+            options["sasl_oauth_token_provider"] = _Token(self._credentials, sasl.extensions)
+        return options
+
+    def _note_close(self, connection: Any, reason: Any) -> None:
+        if not self._closed and reason in (CloseReason.CONNECTION_BROKEN, CloseReason.CONNECTION_TIMEOUT):
+            self._on_loss()
+
+    def close(self) -> None:
+        self._closed = True
+        for task in self._dialling.values():
+            task.cancel()
+        for connection in self._open.values():
+            if connection.connected():  # a plain close would wait for a silent broker to read what was sent
+                connection._writer.transport.abort()
+            connection.close(reason=CloseReason.SHUTDOWN)

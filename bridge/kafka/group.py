@@ -1,0 +1,104 @@
+"""A member of a consumer group, for records that are handled side by side and finish in any order."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from aiokafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
+
+from bridge.kafka.adapter import FAILURES
+from bridge.kafka.adapter.consumer import Consumer
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.progress import Progress
+
+_COMMIT_EVERY = 0.2
+_COMMIT_TIME = 2.0
+
+Finish = Callable[[], None]
+
+
+@dataclass
+class _Assignment:
+    progress: dict[Any, Progress] = field(default_factory=dict)
+    committed: dict[Any, tuple[int, str]] = field(default_factory=dict)
+    known: asyncio.Event = field(default_factory=asyncio.Event)  # set once `progress` is filled in
+    over: bool = False
+
+
+class Member(ConsumerRebalanceListener):  # type: ignore[misc]
+    """No record is committed before it has finished, or before all earlier ones of its partition have."""
+
+    def __init__(
+        self, cluster: Cluster, consumer: Consumer, wind_down: Callable[[], Awaitable[None]] | None
+    ) -> None:
+        self.consumer = consumer
+        self._cluster = cluster
+        self._wind_down = wind_down
+        self._assignment = _Assignment()
+
+    async def records(self, served: Callable[[], object] = lambda: None) -> AsyncIterator[tuple[Any, Finish]]:
+        """Each record that no member has finished, with the function to call when this one has."""
+        async for messages in self._cluster.poll(self.consumer, served):
+            assignment = self._assignment
+            for message in messages:
+                await assignment.known.wait()
+                if assignment.over:
+                    break
+                progress = assignment.progress[TopicPartition(message.topic, message.partition)]
+                if progress.begin(message.offset):
+                    yield message, partial(progress.finish, message.offset)
+
+    async def keep_committing(self) -> None:
+        while True:
+            await asyncio.sleep(_COMMIT_EVERY)
+            await self._commit(self._assignment)
+
+    async def _commit(self, assignment: _Assignment) -> None:
+        positions = {partition: progress.position() for partition, progress in assignment.progress.items()}
+        moved = {p: at for p, at in positions.items() if at and at != assignment.committed.get(p)}
+        if moved:
+            with suppress(*FAILURES):  # a commit that fails only means that records may be repeated
+                async with asyncio.timeout(_COMMIT_TIME):
+                    await self.consumer.commit({p: OffsetAndMetadata(*at) for p, at in moved.items()})
+                assignment.committed |= moved
+
+    async def let_go(self) -> None:
+        """What has not finished after winding down is left, uncommitted, to the partition's next owner."""
+        assignment, self._assignment = self._assignment, _Assignment()
+        assignment.over = True
+        assignment.known.set()
+        if self._wind_down:
+            await self._wind_down()
+        await self._commit(assignment)
+
+    async def on_partitions_revoked(self, revoked: Any) -> None:
+        await self.let_go()
+
+    async def on_partitions_assigned(self, assigned: Any) -> None:
+        assignment, found = self._assignment, {}
+        with suppress(*FAILURES):  # the consumer meets the same error when it looks for its position
+            found = await self.consumer.commits(assigned)
+        assignment.progress = {partition: Progress(*found.get(partition, ())) for partition in assigned}
+        assignment.known.set()
+
+
+@asynccontextmanager
+async def join(
+    cluster: Cluster,
+    group: str,
+    topics: Collection[str],
+    wind_down: Callable[[], Awaitable[None]] | None = None,
+) -> AsyncIterator[Member]:
+    """`wind_down` is awaited before partitions are given up, to let running work finish."""
+    async with cluster.consumer(group_id=group) as consumer:
+        member = Member(cluster, consumer, wind_down)
+        consumer.subscribe(list(map(cluster.name, topics)), listener=member)
+        committing = asyncio.create_task(member.keep_committing())
+        try:
+            yield member
+        finally:
+            committing.cancel()
+            await member.let_go()

@@ -1,0 +1,133 @@
+"""The bridge's topics in Kafka: they are made on purpose or not at all, and watched afterwards."""
+
+import asyncio
+from collections.abc import Collection
+from contextlib import suppress
+
+from aiokafka import errors
+
+from bridge.avro.catalog import STATE
+from bridge.errors import BridgeError, Permanent, Transient
+from bridge.health import Health
+from bridge.kafka.adapter import requests
+from bridge.kafka.adapter.requests import Layout, NewTopic, Topic
+from bridge.kafka.cluster import Cluster
+
+MISSING = errors.UnknownTopicOrPartitionError.errno
+FORBIDDEN = errors.TopicAuthorizationFailedError.errno
+_REPLICAS = 3
+_PROBE_EVERY = 5.0
+
+
+async def ensure(cluster: Cluster, topics: Collection[str]) -> dict[str, Topic | BridgeError]:
+    """Create what is missing, if allowed. Gives each topic, or why it is unusable."""
+    layout = await cluster.describe({*topics, STATE})
+    missing = [topic for topic in topics if layout.topics[topic].code == MISSING]
+    refusals: dict[str, str] = {}
+    if missing and cluster.settings.create_topics:
+        refusals = await create(cluster, layout, missing)
+        for delay in (0, 0.02, 0.05, 0.1, 0.25, 0.5, 1):  # brokers take a moment to learn of a new topic
+            await asyncio.sleep(delay)
+            layout = await cluster.describe(topics)
+            if all(topic in refusals or layout.topics[topic].leaders for topic in missing):
+                break
+    return {
+        topic: _usable(cluster.name(topic), layout.topics[topic], refusals.get(topic)) for topic in topics
+    }
+
+
+async def require(cluster: Cluster, topic: str) -> Topic:
+    found = (await ensure(cluster, [topic]))[topic]
+    if isinstance(found, BridgeError):
+        raise found
+    return found
+
+
+async def create(
+    cluster: Cluster, layout: Layout, topics: list[str], pretend: bool = False
+) -> dict[str, str]:
+    """Gives the reason for each topic that Kafka refuses. `layout` must describe the state topic."""
+    # Metadata lists only the brokers that are up, so three replicas are tried whatever it says. If that
+    # is refused, the state topic still shows how many brokers there were.
+    fewest = min(_REPLICAS, max(len(layout.brokers), layout.topics[STATE].replicas))
+    configured = cluster.settings.topics.replication
+    reasons: dict[str, str] = {}
+    for replicas in [configured] if configured else range(_REPLICAS, fewest - 1, -1):
+        refused = await _ask_to_create(cluster, layout, topics, replicas, pretend)
+        for topic in topics:
+            reasons.pop(topic, None)
+        for topic, (code, text) in refused.items():
+            reasons[topic] = "the Kafka user needs the right Create on it" if code == FORBIDDEN else text
+        topics = [t for t, (code, _) in refused.items() if code == errors.InvalidReplicationFactorError.errno]
+        if not topics:
+            break
+    return reasons | {topic: f"{reasons[topic]} (kafka.topics.replication)" for topic in topics}
+
+
+async def _ask_to_create(
+    cluster: Cluster, layout: Layout, topics: list[str], replicas: int, pretend: bool
+) -> dict[str, tuple[int, str]]:
+    wanted = [_new_topic(cluster, topic, replicas) for topic in topics]
+    with cluster.explaining(), suppress(errors.IncompatibleBrokerVersion):
+        if layout.controller in layout.brokers:
+            seconds = cluster.settings.timeout * 0.8
+            refused = await requests.create_topics(
+                cluster.brokers, layout.controller, wanted, seconds, pretend
+            )
+            return {topic: refused[cluster.name(topic)] for topic in topics if cluster.name(topic) in refused}
+    # librdkafka's built-in cluster has no CreateTopics, and makes a topic when it is asked about it.
+    if not pretend and len(layout.brokers) == 1 and not await _setting(cluster, STATE, "cleanup.policy"):
+        await cluster.describe(topics, create=True)
+    return {}
+
+
+def _new_topic(cluster: Cluster, topic: str, replicas: int) -> NewTopic:
+    wanted = cluster.settings.topics
+    if topic == STATE:
+        return NewTopic(cluster.name(topic), 1, replicas, {"cleanup.policy": "compact"})
+    configs = {"message.timestamp.type": "CreateTime"}
+    if wanted.retention:
+        configs["retention.ms"] = str(int(wanted.retention * 1000))
+    return NewTopic(cluster.name(topic), wanted.partitions, replicas, configs)
+
+
+def _usable(name: str, topic: Topic, refusal: str | None) -> Topic | BridgeError:
+    if topic.leaders:
+        return topic
+    if topic.code == FORBIDDEN:
+        return Permanent(f"Kafka forbids the topic {name} to this user, who needs the right Describe on it")
+    if refusal:
+        return Permanent(f"Kafka would not create the topic {name}: {refusal}")
+    return Transient(f"the topic {name} does not exist; create it, or set kafka.create_topics")
+
+
+async def _setting(cluster: Cluster, topic: str, name: str) -> str | None:
+    with cluster.explaining():
+        return await requests.topic_setting(cluster.brokers, cluster.name(topic), name)
+
+
+async def state_policy(cluster: Cluster) -> str | None:
+    """The state topic's cleanup.policy. None if the topic is missing, or we may not ask."""
+    return await _setting(cluster, STATE, "cleanup.policy")
+
+
+def policy_fault(cluster: Cluster, policy: str | None) -> str | None:
+    if policy in (None, "compact"):
+        return None
+    return f"set cleanup.policy=compact on {cluster.name(STATE)}, or the bridge will forget its subscriptions"
+
+
+async def watch(cluster: Cluster, topics: Collection[str]) -> None:
+    """Keep the cluster's health up to date, and report topics that could lose data. `topics` may grow."""
+    compaction, replication = Health("the state topic"), Health("replication", warning=True)
+    while True:
+        with suppress(BridgeError):
+            await cluster.describe()
+            layout = await cluster.describe({*topics})
+            wanted = cluster.settings.topics.replication or min(_REPLICAS, len(layout.brokers))
+            few = [cluster.name(name) for name, topic in layout.topics.items() if 0 < topic.replicas < wanted]
+            replication.set(
+                few and f"these topics have fewer than {wanted} replicas: {', '.join(sorted(few))}"
+            )
+            compaction.set(policy_fault(cluster, await state_policy(cluster)))
+        await asyncio.sleep(1 if cluster.health.error else _PROBE_EVERY)

@@ -1,0 +1,70 @@
+"""Work that runs for the life of the process, and is replaced and reported when it fails or stalls."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from weakref import WeakValueDictionary
+
+from bridge import metrics
+from bridge.errors import BridgeError, Transient
+from bridge.health import Health
+from bridge.tasks import until_it_works
+
+running: "WeakValueDictionary[str, Loop]" = WeakValueDictionary()  # by name
+
+
+class Restart(Transient):
+    """Nothing is wrong, but the work should start afresh."""
+
+
+class Loop:
+    """Supervises one piece of work, which must call `advanced` at least once in `patience` seconds."""
+
+    def __init__(self, name: str, health: Health, patience: float = 28) -> None:
+        self.name = name
+        self.health = health
+        self.restarts = 0
+        self.advanced_at: float | None = None
+        self._patience = patience
+        self._deadline: asyncio.Timeout | None = None
+
+    def advanced(self) -> None:
+        self.advanced_at = time.time()
+        self.health.worked()
+        self._expect_progress_by(asyncio.get_running_loop().time() + self._patience)
+
+    def rest(self) -> None:
+        """There is nothing to do, so no progress is due until the next `advanced`."""
+        self._expect_progress_by(None)
+
+    def _expect_progress_by(self, when: float | None) -> None:
+        if self._deadline and self._deadline.expired():
+            raise TimeoutError  # the work swallowed its cancellation
+        if self._deadline:
+            self._deadline.reschedule(when)
+
+    async def run(self, work: Callable[[], Awaitable[None]], unless: Health | None = None) -> None:
+        """Start `work` again whenever it fails, and report why, `unless` a wider outage explains it."""
+        running[self.name] = self
+        metrics.LOOP_RESTARTS.add(self.name, count=0)
+        async for attempt in until_it_works():
+            with attempt:
+                try:
+                    await self._watch(work)
+                except Exception as error:
+                    self.restarts += 1
+                    metrics.LOOP_RESTARTS.add(self.name)
+                    if not isinstance(error, BridgeError):
+                        self.health.failed(f"an unexpected {type(error).__name__}; see the log")
+                    elif not isinstance(error, Restart) and not (unless and unless.error):
+                        self.health.failed(error)
+                    raise
+
+    async def _watch(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            async with asyncio.timeout(self._patience) as self._deadline:
+                await work()
+        except TimeoutError:
+            raise Transient(f"it made no progress for {self._patience:g} s, and was started afresh") from None
+        finally:
+            self._deadline = None
