@@ -108,4 +108,8 @@ configs:
           events: [PDU_SES_EST, PDU_SES_REL, QFI_ALLOC, QOS_MON, RAT_TY_CH, UP_PATH_CH]
         applications:
           producer: af
-          events: [UE_COMM, SVC_EXPERIENCE]
+          request:
+            eventsSubs:
+              - {event: UE_COMM, eventFilter: {interGroupIds: [00000001-001-01-01]}}
+              - {event: SVC_EXPERIENCE, eventFilter: {anyUeInd: true}}
+            eventsRepInfo: {notifMethod: ON_EVENT_DETECTION}

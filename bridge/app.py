@@ -30,8 +30,10 @@ from bridge.listener.port import Port, bind
 from bridge.logs import log
 from bridge.sbi.core import Core, product
 from bridge.spool.queue import Spool
-from bridge.subscriptions.desired import Desired
 from bridge.subscriptions.election import Election
+from bridge.subscriptions.goals import Goals
+from bridge.subscriptions.nf_status import NfStatus
+from bridge.subscriptions.planning.state import NRF_CHANGED, UNSUBSCRIBED
 from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
 from bridge.subscriptions.store import Store
@@ -87,25 +89,34 @@ class Bridge:
         self._core = Core(settings)
 
         # Notifications in.
-        ingest = Ingest(Decoder(self._tokens, settings.acks.ttl), publisher)
         self._store = Store(publisher.cluster, publisher.writer)
-        self._routes = Routes(settings, self._tokens, self._store.entries)
+        ingest = Ingest(Decoder(self._tokens, settings.acks.ttl), publisher, self._store.evidence.note)
+        self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
         self._handler = NotifyHandler(self._routes.find, ingest, settings.sbi.limits, product(settings))
 
         # Subscriptions and acks out.
-        self._desired = Desired(self._tokens, self._core.nrf, self.background)
-        self._desired.configure(loaded)
+        self._goals = Goals(self._tokens, self._core.nrf, self._store.entries, self.background)
+        self._goals.configure(loaded)
         self._election = Election(publisher.cluster, self._store.catch_up)
-        self._runner = Runner(self._desired, self._store, self._election, self._core, self._tokens, ingest)
+        self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, ingest)
         self._acks = AckConsumer(
-            publisher, Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl)
+            publisher,
+            Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl, self._goals.listings),
         )
+        self._nf_status: NfStatus | None = None
+        self._store.on_notice = self._take_notice
+        if nrf := self._core.nrf:
+            nrf.withdrawn = lambda: self._store.notices.get(UNSUBSCRIBED, 0) > self._goals.loaded_at
+            if nrf.options.notifications:
+                self._nf_status = NfStatus(
+                    nrf, self._goals, self._store, self._tokens, lambda: self._election.leading
+                )
+                self._handler.is_from_nrf = self._nf_status.is_notification
 
         self.status = Status(
             publisher,
-            ingest,
             self._handler.budget,
-            self._desired,
+            self._goals,
             self._store,
             self._election,
             self.reloader.health,
@@ -125,13 +136,16 @@ class Bridge:
         self.status.listening = True
 
         # Only now may a producer be told to notify us.
-        for work in (self._election.stand, self._runner.run, self._runner.share_heard, self._acks.run):
+        for work in (self._election.stand, self._runner.run, self._runner.share_evidence, self._acks.run):
             self.background.start(work())
         self.background.start(self._handler.budget.end_slow_reads())
         self.background.start(self.reloader.watch())
         self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())
+        if self._nf_status:
+            self.background.start(self._nf_status.spread())
+            self.background.start(self._nf_status.stay_subscribed())
         _tune_process()
         return port
 
@@ -146,7 +160,10 @@ class Bridge:
         """Subscriptions stay at their producers, for the other replicas or the next start."""
         self.status.listening = False
         await asyncio.gather(
-            self._finish_requests(port, patience), self._runner.stop(patience), self._acks.stop()
+            self._finish_requests(port, patience),
+            self._runner.stop(patience),
+            self._acks.stop(),
+            *([self._nf_status.unsubscribe()] if self._nf_status else []),
         )
 
     async def _finish_requests(self, port: Port, patience: float) -> None:
@@ -158,11 +175,17 @@ class Bridge:
         closing.cancel()
         await asyncio.wait([closing])
 
+    def _take_notice(self, name: str) -> None:
+        if name == NRF_CHANGED:
+            self._runner.check_soon()
+            for listing in self._goals.listings.values():
+                listing.outdated.set()
+
     def _reconfigure(self, loaded: Loaded) -> None:
         self._tokens.rotate(loaded.settings.secrets)
         self._core.configure(loaded.settings)
         self._routes.configure(loaded.settings)
-        self._desired.configure(loaded)
+        self._goals.configure(loaded)
         self.background.start(self._publisher.prepare(configured_topics(loaded.settings)))
 
 

@@ -11,9 +11,10 @@ from bridge.avro import catalog, framing
 from bridge.config.loader import load
 from bridge.events.tokens import Tokens
 from bridge.kafka.progress import Progress
-from bridge.subscriptions.planning.planner import Facts, plan
+from bridge.subscriptions.planning.evidence import Evidence
+from bridge.subscriptions.planning.goal import goal_of, implicit_uri
+from bridge.subscriptions.planning.planner import Observed, plan
 from bridge.subscriptions.planning.state import Entry, Resource
-from bridge.subscriptions.planning.wanted import implicit_uri, wanted_of
 from bridge.subscriptions.routes import Routes
 from tests.support import laws
 from tests.support.decoding import SUPI
@@ -45,9 +46,9 @@ async def test_spool_drains_at_start_up_and_its_records_are_whole(world):
 
 def test_upgrade_leaves_stored_subscriptions_alone_and_can_still_reach_them():
     for entry in map(Entry.model_validate, STORED["entries"]):
-        wanted, now = wanted_of(SETTINGS, entry.subscription, TOKENS.key_id), time.time()
-        assert plan(wanted, entry, Facts(revision=now, check_at=now + 1), now) is None
-        assert Resource.open(TOKENS, entry.resource).url.startswith(wanted.source.root)
+        goal, now = goal_of(SETTINGS, entry.subscription, TOKENS.key_id), time.time()
+        assert plan(goal, entry, Observed(revision=now, check_at=now + 1), now) is None
+        assert Resource.open(TOKENS, entry.resource).url.startswith(goal.source.root)
 
 
 def test_fields_of_a_later_release_survive_a_rewrite():
@@ -57,7 +58,10 @@ def test_fields_of_a_later_release_survive_a_rewrite():
 
 def test_tokens_that_others_hold_still_open():
     routes = Routes(
-        SETTINGS, TOKENS, {entry["slot"]: Entry.model_validate(entry) for entry in STORED["entries"]}
+        SETTINGS,
+        TOKENS,
+        {entry["slot"]: Entry.model_validate(entry) for entry in STORED["entries"]},
+        Evidence(),
     )
     sources = {name: routes.find(URL(uri).path) for name, uri in STORED["notifUris"].items()}
     assert [source.subscription for source in sources.values()] == list(sources)

@@ -3,23 +3,20 @@
 import asyncio
 import json
 import re
-import shutil
 import sys
 
 import pytest
 
 from bridge import client
-from bridge.sandbox import maven
 from bridge.sandbox.process import COMMAND
 from bridge.sandbox.waiting import free_port, until
-from tests.support import needs
 from tests.support.decoding import established, path_change
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, calls, uris
+from tests.support.release import RELEASE
 from tests.support.world import ROOT, post, run
 
 pytestmark = [pytest.mark.xdist_group("release"), pytest.mark.timeout(600)]
-RELEASE = "f5c0592"
 EST = "smf.pdu-ses-est"
 SUCCESS = {"afStatus": "SUCCESS"}
 
@@ -59,28 +56,6 @@ for name in client.__all__:
                     by_name = p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
                     print("client", name, member, p.name, "" if by_name else place, p.default)
 """
-
-
-@pytest.fixture(scope="module")
-async def released():
-    """The release's Python. Its environment is made once, and kept in the cache."""
-    history = shutil.which("git") and await run("git", "-C", ROOT, "rev-parse", f"{RELEASE}^{{commit}}")
-    if not history or history.code:
-        needs.lacking(f"there is no git history here to install the release, {RELEASE}, from")
-    home = maven.cache() / f"release-{RELEASE}-{sys.implementation.cache_tag}"
-    python = home / "bin" / "python"
-    if not (home / "installed").exists():
-        source = f"git+{ROOT.as_uri()}@{history.out.strip()}"
-        for command in (
-            [sys.executable, "-m", "venv", "--clear", home],
-            [python, "-m", "pip", "install", source],
-        ):
-            ran = await run(*command, timeout=500)
-            assert ran.code == 0, ran.err
-        (home / "installed").touch()
-    isolated = [str(python), "-I"]  # or it would import today's code from the working directory
-    assert (await run(*isolated, "-c", "import bridge; print(bridge.__file__)")).out.startswith(str(home))
-    return isolated
 
 
 def keys(value, path=""):

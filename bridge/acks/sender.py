@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -17,6 +18,7 @@ from bridge.kafka.registry import Registry
 from bridge.sbi.client import NotAllowed, Peer
 from bridge.sbi.core import Core
 from bridge.services.api import Json
+from bridge.subscriptions.directory import Listing
 from bridge.tasks import backoff
 
 OUTCOMES = ("DELIVERED", "REJECTED", "EXPIRED", "INVALID")
@@ -39,7 +41,15 @@ class Result:
 
 
 class Sender:
-    def __init__(self, core: Core, tokens: Tokens, registry: Registry | None, ttl: float) -> None:
+    def __init__(
+        self,
+        core: Core,
+        tokens: Tokens,
+        registry: Registry | None,
+        ttl: float,
+        listings: Mapping[str, Listing],
+    ) -> None:
+        self._listings = listings
         self._core = core
         self._tokens = tokens
         self._registry = registry
@@ -59,6 +69,8 @@ class Sender:
             if target is None:
                 raise Permanent("ackToken is missing, or was not made with this bridge's secret")
             body = commands.ack_of_notify(target, command.get("ackResult"))
+            if not target.root:
+                target = await self._locate(target)
             peer = self._core.peer(target.producer, target.root, target.http, target.instance)
             peer.allow(target.uri)
             result.outcome = "REJECTED"
@@ -71,6 +83,18 @@ class Sender:
         except TimeoutError:
             result.outcome, result.detail = "EXPIRED", result.detail or "the token expired"
         return result
+
+    async def _locate(self, target: AckTarget) -> AckTarget:
+        """An implicit subscription under `discover` has no one address, so any SMF that is listed will do."""
+        if (listing := self._listings.get(target.producer)) is None:
+            return target
+        await asyncio.wait_for(listing.answered.wait(), target.expires - time.time())
+        for found in listing.instances.values():
+            with suppress(NotAllowed):
+                peer = self._core.peer(target.producer, found.root, target.http, found.ids[0])
+                if peer.owns(peer.allow(target.uri)):
+                    return replace(target, root=found.root, instance=found.ids[0])
+        return target
 
     async def _deliver(self, peer: Peer, target: AckTarget, body: Json, result: Result) -> None:
         gate = self._gates.setdefault(target.root, asyncio.Semaphore(_REQUESTS_PER_PRODUCER))

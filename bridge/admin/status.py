@@ -10,15 +10,14 @@ from bridge.events.dead_letters import REASONS
 from bridge.health import Health
 from bridge.kafka.publisher import Publisher
 from bridge.listener.bodies import Budget
-from bridge.listener.ingest import Ingest
 from bridge.models.times import to_text
 from bridge.services.api import Json
-from bridge.subscriptions.desired import Desired
 from bridge.subscriptions.election import Election
+from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions
-from bridge.subscriptions.planning.planner import Facts, overruled
+from bridge.subscriptions.planning.goal import Goal
+from bridge.subscriptions.planning.planner import Observed, overruled
 from bridge.subscriptions.planning.state import STATES, Entry, Phase
-from bridge.subscriptions.planning.wanted import Wanted
 from bridge.subscriptions.store import Store
 
 _TOP_DEVIATIONS = 10
@@ -27,9 +26,8 @@ _TOP_DEVIATIONS = 10
 @dataclass
 class Status:
     publisher: Publisher
-    ingest: Ingest
     budget: Budget
-    desired: Desired
+    goals: Goals
     store: Store
     election: Election
     configuration: Health
@@ -107,28 +105,28 @@ class Status:
             metrics.SPOOL_AGE_SECONDS.set(spool.age)
         states = Counter((row["name"], row["state"]) for row in self._subscriptions())
         heard: dict[str, float] = {}
-        for slot, at in self.ingest.heard.items():
+        for slot, own in self.store.evidence.own.items():
             name = slot.partition("@")[0]
-            heard[name] = max(at, heard.get(name, 0))
+            heard[name] = max(own.at, heard.get(name, 0))
         metrics.SUBSCRIPTIONS.clear()
         metrics.LAST_EVENT.clear()
-        for name in self.desired.settings.subscriptions:
+        for name in self.goals.settings.subscriptions:
             metrics.LAST_EVENT.labels(name).set(heard.get(name, 0))
             for state in STATES:
                 metrics.SUBSCRIPTIONS.labels(name, state).set(states[name, state])
 
     def _subscriptions(self) -> list[Json]:
-        everything = self.desired.wanted
+        everything = self.goals.by_slot()
         entries = {
-            slot: transitions.blank(wanted)
-            for slot, wanted in everything.items()
+            slot: transitions.blank(goal)
+            for slot, goal in everything.items()
             if slot not in self.store.entries
         }
         entries |= {
             s: e for s, e in self.store.entries.items() if s in everything or e.phase is not Phase.DELETED
         }
         placed = {entry.subscription for entry in entries.values()}
-        for name, subscription in self.desired.settings.subscriptions.items():
+        for name, subscription in self.goals.settings.subscriptions.items():
             if name not in placed:
                 error = "the NRF has not listed any producer for it"
                 entries[name] = Entry(
@@ -136,22 +134,21 @@ class Status:
                 )
         return [self._subscription(entry, everything.get(slot)) for slot, entry in sorted(entries.items())]
 
-    def _subscription(self, entry: Entry, wanted: Wanted | None) -> Json:
-        facts = Facts(revision=self.desired.revision, loaded_at=self.desired.loaded_at)
-        heard = self.ingest.heard.get(entry.slot)
-        implicit = wanted and wanted.request is None and entry.phase is Phase.PENDING
+    def _subscription(self, entry: Entry, goal: Goal | None) -> Json:
+        seen = Observed(revision=self.goals.revision, loaded_at=self.goals.loaded_at)
+        own = self.store.evidence.own.get(entry.slot)
+        implicit = goal and goal.request is None and entry.phase is Phase.PENDING
         return {
             "name": entry.subscription,
             "producer": entry.producer,
-            "apiRoot": wanted.source.root if wanted else None,
+            "apiRoot": goal.source.root if goal else None,
             "instance": entry.instance,
-            "state": Phase.IMPLICIT.value if implicit else entry.state,
-            "error": entry.error
-            or entry.check_error
-            or (overruled(wanted, entry, facts) if wanted else None),
+            "state": Phase.IMPLICIT.value if implicit else entry.state(time.time()),
+            "error": entry.trouble or (overruled(goal, entry, seen) if goal else None),
+            "remark": entry.remark,
             "expiry": entry.expiry and to_text(entry.expiry),
             "features": entry.features,
             "eventsNotGranted": list(entry.ungranted),
             "readable": entry.readable,
-            "lastEventAt": heard and to_text(heard),
+            "lastEventAt": own and to_text(own.at),
         }

@@ -3,6 +3,7 @@
 import asyncio
 from argparse import Namespace
 from collections.abc import Awaitable
+from contextlib import suppress
 
 from bridge.avro import catalog
 from bridge.config.loader import advice, load
@@ -47,6 +48,9 @@ async def check(arguments: Namespace) -> int:
         probes["NRF"] = _nrf(core.nrf)
     probes |= {f"producer {name}": _producer(core, settings, name) for name in settings.producers}
     results = await asyncio.gather(*(_outcome(name, probe) for name, probe in probes.items()))
+    if core.nrf and core.nrf.introduced:
+        with suppress(BridgeError):
+            await core.nrf.deregister()
     print(*results, sep="\n")
     return int(any(line.startswith("FAIL") for line in results))
 
@@ -97,7 +101,7 @@ async def _registry(registry: Registry, settings: Settings) -> str:
 async def _nrf(nrf: Nrf) -> str:
     how = APIS["smf"].subscribing
     assert how
-    found = profiles.instances(await nrf.discover(how, {}), how.service_name)
+    found = profiles.read(await nrf.discover(how, {}), how.service_name).instances
     return f"it knows {len(found)} SMFs"
 
 
@@ -107,7 +111,7 @@ async def _producer(core: Core, settings: Settings, name: str) -> str:
     assert how
     places: dict[str, str | None] = {producer.api_root: None} if producer.api_root else {}
     if core.nrf and producer.discover is not None:
-        found = profiles.instances(await core.nrf.discover(how, producer.discover), how.service_name)
+        found = profiles.read(await core.nrf.discover(how, producer.discover), how.service_name).instances
         places = {instance.root: instance.ids[0] for instance in found}
     if not places:
         raise Permanent("the NRF lists no producer for this query; check `discover`")

@@ -8,7 +8,7 @@ from importlib.resources import files
 from bridge.config.document import unknown
 from bridge.config.loader import load
 from bridge.errors import BadConfiguration, Permanent
-from bridge.subscriptions.planning.wanted import implicit_uri
+from bridge.subscriptions.planning.goal import implicit_uri
 
 
 def init(arguments: Namespace) -> None:

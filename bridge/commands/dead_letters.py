@@ -24,7 +24,7 @@ from bridge.kafka.writer import Writer
 from bridge.listener.bodies import gunzip
 from bridge.logs import printable
 from bridge.services import APIS
-from bridge.subscriptions.planning.wanted import source_of
+from bridge.subscriptions.planning.goal import source_of
 
 
 async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Letter]:

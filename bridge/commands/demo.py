@@ -98,7 +98,16 @@ def _configuration(kafka: dict[str, str], core: SimulatedCore) -> dict[str, Any]
                 "producer": "smf",
                 "request": {"anyUeInd": True, "eventSubs": [{"event": "UPF_EVENT", "upfEvents": [usage]}]},
             },
-            "applications": {"producer": "af", "events": ["UE_COMM", "SVC_EXPERIENCE"]},
+            "applications": {
+                "producer": "af",
+                "request": {
+                    "eventsSubs": [
+                        {"event": "UE_COMM", "eventFilter": {"interGroupIds": ["00000001-001-01-01"]}},
+                        {"event": "SVC_EXPERIENCE", "eventFilter": {"anyUeInd": True}},
+                    ],
+                    "eventsRepInfo": {"notifMethod": "ON_EVENT_DETECTION"},
+                },
+            },
         },
     }
 

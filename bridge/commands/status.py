@@ -61,7 +61,10 @@ def _show(report: Any) -> None:
         print(printable(f"problem with {problem['what']}: {problem['error']}"))
     for warning in report.get("warnings", ()):
         print(printable(f"warning about {warning['what']}: {warning['error']}"))
-    columns = ("name", "apiRoot", "state", "lastEventAt", "error")
-    rows = [[row[column] for column in columns] for row in report["subscriptions"]]
+    columns = ("name", "apiRoot", "state", "lastEventAt")
+    rows = [
+        [*(row[column] for column in columns), row["error"] or row.get("remark")]
+        for row in report["subscriptions"]
+    ]
     print()
     table([("SUBSCRIPTION", "AT", "STATE", "LAST EVENT", "ERROR"), *rows])

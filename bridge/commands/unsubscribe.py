@@ -12,13 +12,14 @@ from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
 from bridge.sbi.core import Core
-from bridge.subscriptions import sweeper
+from bridge.subscriptions.actions.delete import delete
 from bridge.subscriptions.planning import transitions
-from bridge.subscriptions.planning.state import Entry, Phase
+from bridge.subscriptions.planning.state import UNSUBSCRIBED, Entry, Phase
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
 
 _AT_ONCE = 32
+_NOTICE_TIME = 1.0  # for running replicas to stop their heartbeats, which would register again
 _OURS_FOR = 60.0  # a running leader takes over the deletions that are left after this long
 
 
@@ -37,6 +38,7 @@ async def unsubscribe(arguments: Namespace) -> int:
         try:
             tasks.start(store.follow())
             await asyncio.wait_for(store.loaded.wait(), 60)
+            await store.save_notice(UNSUBSCRIBED)
             slots = [slot for slot, entry in store.entries.items() if _exists(entry)]
             failures = await asyncio.gather(*map(remove, slots))
         except TimeoutError:
@@ -47,6 +49,7 @@ async def unsubscribe(arguments: Namespace) -> int:
             await tasks.finish()
     print(f"Removed {failures.count([])} of {len(failures)} subscriptions.")
     if core.nrf and core.nrf.options.registers:
+        await asyncio.sleep(_NOTICE_TIME)
         await core.nrf.deregister()
     counted = Transient if arguments.where_possible else BridgeError
     return int(any(isinstance(error, counted) for errors in failures for error in errors))
@@ -67,7 +70,7 @@ async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> lis
         )
     for leftover in entry.leftovers:
         try:
-            await sweeper.delete(leftover, core, tokens)
+            await delete(leftover, core, tokens, core.client.request)
         except BridgeError as error:
             failures.append(error)
             remaining += [leftover] if isinstance(error, Transient) else []

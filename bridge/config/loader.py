@@ -50,8 +50,9 @@ def load(path: Path) -> Loaded:
     for name, subscription in subscriptions.items():
         producer = settings.producers.get(subscription.producer)
         if producer and not subscription.implicit:
-            body, own = request.build(APIS[producer.service], subscription, settings.sbi.alt_addresses)
-            subscriptions[name] = subscription.model_copy(update={"request": body})
+            subscriptions[name], own = request.build(
+                APIS[producer.service], subscription, settings.sbi.alt_addresses
+            )
             faults += [(("subscriptions", name, *place), message) for place, message in own]
     if faults:
         raise document.error(faults)
@@ -90,6 +91,12 @@ def advice(settings: Settings) -> Iterator[str]:
         yield "sbi.public_url must be an address that producers can reach, not 0.0.0.0"
     if not settings.spool.enabled:
         yield "the spool is off, so notifications are refused whenever Kafka is away"
+    for name, subscription in settings.subscriptions.items():
+        how = APIS[settings.producers[subscription.producer].service].subscribing
+        for remark in (
+            dict.fromkeys(how.objections(subscription.request)) if how and subscription.request else ()
+        ):
+            yield f"subscriptions.{name}: {remark}, so the producer may refuse it"
 
 
 def _violations(error: ValidationError) -> list[Violation]:

@@ -12,33 +12,45 @@ from bridge.config.settings import Subscription
 from bridge.config.values import seconds
 from bridge.events.repairs import repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
-from bridge.services.api import NOT_CONFIGURED, Api, Json, Place, Subscribing, Violation
+from bridge.services.api import NOT_CONFIGURED, Api, Json, Place, Subscribing, Violation, mask_of
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def build(
     api: Api, subscription: Subscription, alt_addresses: tuple[str, ...]
-) -> tuple[Json, list[Violation]]:
-    """The request, and its faults by their place within the subscription."""
+) -> tuple[Subscription, list[Violation]]:
+    """The subscription with its request written out, and its faults by their place within it.
+
+    The state topic holds a digest of the request. So whatever a later version adds to the same configuration
+    stays out of `request`, or an upgrade would change every live subscription.
+    """
     assert api.subscribing
     how, reader = api.subscribing, _Reader()
     written = subscription.request
     if written is None:
         written = how.short_form(reader.events(api, subscription.events or ()))
         if reader.faults:
-            return {}, reader.faults
+            return subscription, reader.faults
     shape = shape_of(models_of(api.name).REQUEST)
     request = reader.value(shape, _alternatives(how, alt_addresses) | written, ("request",))
-    faults = reader.faults or [(("request", *place), message) for place, message in how.violations(request)]
-    if subscription.events:
-        faults = [(("events",), f"{message}; write it out under `request`") for _, message in faults]
-    masked = subscription.send_features and written.get(how.mask_at, "") is not None
-    if not faults and masked and how.mask_at not in request:
+    if reader.faults:
+        return subscription, _placed(subscription, reader.faults)
+    more: set[int] = set()
+    if subscription.send_features and written.get(how.mask_at, "") is not None and how.mask_at not in request:
         numbers = {n for offered in event_features(api, request).values() for n in offered}
-        numbers |= how.option_features(request) | set(subscription.features)
-        request[how.mask_at] = f"{sum(1 << (n - 1) for n in numbers):X}"
-    return request, faults
+        request[how.mask_at] = (
+            f"{mask_of(numbers | how.option_features(request) | set(subscription.features)):X}"
+        )
+        more = how.later_features(request)
+    faults = [(("request", *place), message) for place, message in how.violations(request)]
+    return subscription.resolved(request, more), _placed(subscription, faults)
+
+
+def _placed(subscription: Subscription, faults: list[Violation]) -> list[Violation]:
+    if subscription.events:
+        return [(("events",), f"{message}; write it out under `request`") for _, message in faults]
+    return faults
 
 
 def event_features(api: Api, request: Json) -> dict[str, tuple[int, ...]]:

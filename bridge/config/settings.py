@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from uuid import UUID
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 from pydantic_core import PydanticCustomError
 
 from bridge.config.document import unknown
@@ -221,6 +221,7 @@ class Nrf(Peer):
     instance_id: UUID | None = None
     registers: bool = Field(True, alias="register")
     oauth2: bool = False
+    notifications: bool = False
     plmns: Annotated[tuple[Annotated[str, Field(pattern="^[0-9]{3}-[0-9]{2,3}$")], ...], Listed] = ()
     address: str | None = None
 
@@ -266,6 +267,18 @@ class Subscription(Section):
     features: Annotated[tuple[Annotated[int, Field(ge=1, le=256)], ...], Listed] = ()
     send_features: bool = True
     silence: Duration | None = None
+
+    @property
+    def more_features(self) -> set[int]:
+        """Features that the request needs beyond those in its mask. See `bridge.config.request.build`."""
+        return self._more_features
+
+    _more_features: set[int] = PrivateAttr(default_factory=set)
+
+    def resolved(self, request: dict[str, Any], more_features: set[int]) -> Self:
+        copy = self.model_copy(update={"request": request})
+        copy._more_features = more_features
+        return copy
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:

@@ -35,4 +35,5 @@ def configured_topics(settings: Settings) -> list[str]:
             continue
         for event in event_features(api, subscription.request):
             topics += event_topics([api.relays[event]]) if event in api.relays else [api.topic(event)]
+        topics += api.subscribing.other_topics(subscription.request) if api.subscribing else ()
     return list(dict.fromkeys(topics))

@@ -77,7 +77,10 @@ class Mender:
             if attribute.column not in row:
                 self.deviations.setdefault(f"{pointer}/{attribute.names[0]}", "")
         for rule in shape.rules:
-            for name in rule.broken(row):
+            for column in rule.broken(row):
+                name = next(
+                    (n for n in raw if n in shape.attributes and shape.attributes[n].column == column), column
+                )
                 if name in raw:
                     self._deviate(f"{pointer}/{name}", raw[name])
                 else:

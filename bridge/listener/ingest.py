@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import re
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
@@ -19,8 +20,11 @@ _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
 class Ingest:
-    def __init__(self, decoder: Decoder, publisher: Publisher) -> None:
-        self.heard: dict[str, float] = {}  # when each slot last gave an event
+    def __init__(
+        self, decoder: Decoder, publisher: Publisher, note: Callable[[Source, int, float], None]
+    ) -> None:
+        """`note` is told where events came from, how many, and when."""
+        self._note = note
         self._decoder = decoder
         self._publisher = publisher
         self._thread = ThreadPoolExecutor(1, "decode")
@@ -44,7 +48,7 @@ class Ingest:
             letter = dead_letters.for_events(decoded.unusable, received, encoding, source, receipt)
             records = records + self._publisher.letter(letter)
         await self._publisher.publish(records)
-        self.heard[source.slot] = receipt.micros / 1e6
+        self._note(source, len(decoded.records), receipt.micros / 1e6)
         _count(decoded, source.producer)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:

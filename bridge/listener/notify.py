@@ -21,6 +21,7 @@ class NotifyHandler:
         self, find: Callable[[str], Source | None], ingest: Ingest, limits: Limits, server: str
     ) -> None:
         self.budget = Budget(limits)
+        self.is_from_nrf: Callable[[str], bool] = lambda path: False
         self._find = find
         self._ingest = ingest
         self._server = server
@@ -29,6 +30,8 @@ class NotifyHandler:
         body = Body(self.budget)
         try:
             source = self._find(request.path)
+            if source is None and self.is_from_nrf(request.path):
+                return _ACCEPTED
             if source is None:
                 raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this notifUri")
             if request.method != "POST":

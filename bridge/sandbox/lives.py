@@ -19,7 +19,7 @@ def life(number: int) -> Iterator[tuple[str, Json]]:
     doings = [ue.delays, ue.usage, ue.talk, ue.move, ue.opinion, ue.handover]
     while True:
         yield "smf", ue.begin()
-        yield "smf", ue.event("QFI_ALLOC", qfi=ue.dice.randint(1, 9), appId=ue.application, **{"5qi": 9})
+        yield "smf", ue.event("QFI_ALLOC", qfi=ue.dice.randint(1, 9), appId=ue.application)
         for doing in ue.dice.sample(doings, ue.dice.randint(3, len(doings))):
             yield from doing()
         yield "smf", ue.event("PDU_SES_REL", pduSessType="IPV4", ipv4Addr=ue.address)
@@ -79,7 +79,12 @@ class _Ue:
         yield "af", {"event": "UE_COMM", "timeStamp": _ago(0), "ueCommInfos": [info]}
 
     def opinion(self) -> Iterator[tuple[str, Json]]:
-        flow = {"svcExprc": {"mos": round(self.dice.uniform(2.5, 4.8), 1)}, "dnai": self.edge}
+        flow = {
+            "svcExprc": {"mos": round(self.dice.uniform(2.5, 4.8), 1), "lowerRange": 1, "upperRange": 5},
+            "timeIntev": {"startTime": _ago(30), "stopTime": _ago(0)},
+            "ipTrafficFilter": {"flowId": 1},
+            "dnai": self.edge,
+        }
         info = {"appId": self.application, "supis": [self.supi], "svcExpPerFlows": [flow]}
         yield "af", {"event": "SVC_EXPERIENCE", "timeStamp": _ago(0), "svcExprcInfos": [info]}
 

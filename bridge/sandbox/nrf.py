@@ -8,10 +8,12 @@ from urllib.parse import parse_qsl
 
 from yarl import URL
 
+from bridge.config import settings
 from bridge.errors import Problem
 from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sandbox.producer import SimulatedProducer
+from bridge.sbi.client import Client, Peer
 from bridge.services.api import Json
 
 _MAX_KEPT = 10_000
@@ -24,6 +26,8 @@ class SimulatedNrf(Function):
         super().__init__(**where)
         self.profiles: dict[str, Json] = {}
         self.tokens: dict[str, Json] = {}  # the request that each was issued for, and when it expires
+        self.watchers: dict[str, Json] = {}  # NF status subscriptions
+        self.validity = 60
         self.heartbeat = 10
         self.token_lifetime = 3600
 
@@ -55,6 +59,8 @@ class SimulatedNrf(Function):
             return self._token(dict(parse_qsl(call.body.decode(errors="replace"))))
         if (call.method, call.path) == ("GET", "/nnrf-disc/v1/nf-instances"):
             return self._discover(dict(parse_qsl(call.query)))
+        if call.path.startswith("/nnrf-nfm/v1/subscriptions"):
+            return self._watch(call, name)
         if (
             collection == "/nnrf-nfm/v1/nf-instances"
             and call.method == "PUT"
@@ -69,6 +75,27 @@ class SimulatedNrf(Function):
             del self.profiles[name]
         return json_answer(200, self.profiles[name]) if call.method == "GET" else Answer(204)
 
+    async def announce(self, name: str) -> list[int]:
+        """Tell the watchers that an instance has registered. Gives their answers."""
+        body = {"event": "NF_REGISTERED", "nfInstanceUri": f"{self.root}/nnrf-nfm/v1/nf-instances/{name}"}
+        client, uris = Client("NRF-simulated"), [w["nfStatusNotificationUri"] for w in self.watchers.values()]
+        notification = body | {"nfProfile": self.profiles[name]}
+        return [
+            (await client.request(Peer(uri, settings.Peer()), "POST", uri, notification)).status
+            for uri in uris
+        ]
+
+    def _watch(self, call: Call, name: str) -> Answer:
+        if call.method == "POST" and len(self.watchers) < _MAX_KEPT:
+            name = secrets.token_hex(8)
+            self.watchers[name] = call.json() | {"subscriptionId": name}
+            return json_answer(201, self.watchers[name], location=f"{self.root}{call.path}/{name}")
+        if name not in self.watchers:
+            raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such resource")
+        if call.method == "DELETE":
+            del self.watchers[name]
+        return Answer(204)
+
     def _discover(self, query: dict[str, str]) -> Answer:
         if not {"target-nf-type", "requester-nf-type"} <= query.keys():
             raise Problem(400, "MANDATORY_QUERY_PARAM_MISSING", "needs target-nf-type and requester-nf-type")
@@ -77,7 +104,7 @@ class SimulatedNrf(Function):
             for profile in self.profiles.values()
             if profile.get("nfType") == query["target-nf-type"] and _serves(profile, query.get("dnn"))
         ]
-        return json_answer(200, {"validityPeriod": 60, "nfInstances": found})
+        return json_answer(200, {"validityPeriod": self.validity, "nfInstances": found})
 
     def _token(self, form: dict[str, str]) -> Answer:
         if form.get("grant_type") != "client_credentials" or form.get("nfInstanceId") not in self.profiles:

@@ -3,8 +3,9 @@
 import asyncio
 import json
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from email.utils import parsedate_to_datetime
 from time import time
 from typing import Any, Protocol
@@ -21,6 +22,9 @@ _MAX_REDIRECTS = 3
 _MAX_ANSWER = 16_000_000
 _MAX_RETRY_AFTER = 3600.0
 _MAX_TRANSPORTS = 1024
+# hyper says these only of a request that it has not written, and REFUSED_STREAM promises the same.
+_NEVER_LEFT = re.compile(r"channel closed|connection was not ready|refused stream|REFUSED_STREAM")
+_UNSENT_TRIES = 3
 _VERSIONS = {"2": pyqwest.HTTPVersion.HTTP2, "1.1": pyqwest.HTTPVersion.HTTP1}
 _NETWORK_ERRORS = (
     OSError,
@@ -35,6 +39,14 @@ class NotAllowed(Permanent):
     """A URL that the bridge will not send to."""
 
 
+class Unanswered(Transient):
+    """The request may have been carried out."""
+
+
+class _Unsent(Transient):
+    """The connection closed before the request could leave."""
+
+
 class Credentials(Protocol):
     async def token(self, refused: str | None = None) -> str:
         """An access token, and a different one if the last was `refused`."""
@@ -47,6 +59,8 @@ class Peer:
     root: str
     options: settings.Peer
     credentials: Credentials | None = None
+    # For another instance that it redirects to, by that one's NF instance id if it is named.
+    sibling_credentials: Callable[[str | None], Credentials] | None = None
 
     def owns(self, url: URL) -> bool:
         own = URL(self.root)
@@ -87,6 +101,7 @@ class Reply:
     body: bytes
     url: str  # that gave this answer
     moved: bool = False  # whether only permanent redirects led there
+    cut_short: bool = False  # the body was too large, and is left out
 
     @property
     def ok(self) -> bool:
@@ -109,6 +124,8 @@ class Reply:
                 [f"{item.get('param')} {item.get('reason', '')}".strip()] if isinstance(item, dict) else []
             )
         message = scrub(": ".join(map(str, [f"answered {self.status}", *said])))
+        if self.status in (502, 504):  # from a proxy, which may have passed the request on
+            return Unanswered(message, self._retry_after())
         if self.status in (401, 408, 429) or (self.status >= 500 and self.status not in (501, 505)):
             return Transient(message, self._retry_after())
         return Permanent(message)
@@ -122,79 +139,132 @@ class Reply:
         return min(max(seconds, 0.0), _MAX_RETRY_AFTER)
 
 
+@dataclass(frozen=True)
+class _Call:
+    method: str
+    url: URL
+    headers: dict[str, str]
+    content: bytes | None
+    patience: float
+    scp: str | None
+    instance: str | None = None  # the NF instance that a redirect named
+
+    def bearing(self, token: str) -> "_Call":
+        return replace(self, headers=self.headers | {"authorization": f"Bearer {token}"})
+
+
+def _redirected(peer: Peer, call: _Call, reply: Reply) -> tuple[_Call, bool]:
+    """The call to make next, and whether only its SCP differs (TS 29.500 §6.10.9.1)."""
+    said = reply.json()
+    if call.scp and said.get("cause") == "SCP_REDIRECTION":
+        other = Peer(call.scp, peer.options).allow(str(said.get("targetScp")))
+        return replace(call, scp=str(other).rstrip("/")), True
+    named = re.search(r"nfinst=([0-9A-Fa-f-]{36})", reply.headers.get("3gpp-sbi-target-nf-id", ""))
+    url = peer.allow(reply.headers["location"], base=reply.url)
+    return replace(call, url=url, instance=named[1] if named else None), False
+
+
+def _explained(error: Exception, dialled: URL, options: settings.Peer, patience: float) -> Transient:
+    connecting = "(Connect)" in str(error)
+    if isinstance(error, TimeoutError):
+        kind, seconds = (Transient, options.timeout) if connecting else (Unanswered, patience)
+        return kind(f"{dialled.origin()} did not answer in {seconds:g} s")
+    cause = scrub(str(error).rpartition("): ")[2])
+    hint = "" if "refused" in cause or "dns" in cause else f' (http: "{options.http}")'
+    kind = Transient if connecting else _Unsent if _NEVER_LEFT.search(str(error)) else Unanswered
+    return kind(f"cannot reach {dialled.origin()}{hint}: {cause}")
+
+
 class Client:
     def __init__(self, user_agent: str) -> None:
         self._user_agent = user_agent
         self._transports: dict[tuple[object, ...], pyqwest.HTTPTransport] = {}
 
     async def request(
-        self, peer: Peer, method: str, target: str, body: Any = None, headers: Mapping[str, str] | None = None
+        self,
+        peer: Peer,
+        method: str,
+        target: str,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+        patience: float | None = None,
     ) -> Reply:
-        """Send JSON, or bytes as they are, and follow 307 and 308. Raises Transient if there is no answer."""
+        """Send JSON, or bytes as they are, and follow 307 and 308. `patience` replaces the peer's timeout.
+
+        Raises Transient if there is no answer: Unanswered, unless it is sure that the request did not arrive.
+        """
+        media_type = "application/json-patch+json" if method == "PATCH" else "application/json"
         headers = {
             "user-agent": self._user_agent,
             "accept": "application/json, application/problem+json",
+            **({} if body is None else {"content-type": media_type}),
             **(headers or {}),
         }
-        if body is not None:
-            headers.setdefault("content-type", "application/json")
         content = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-        url, moved = peer.allow(target), None
+        call = _Call(
+            method, peer.allow(target), headers, content, patience or peer.options.timeout, peer.options.scp
+        )
+        moved = None
         for _ in range(_MAX_REDIRECTS + 1):
-            reply = await self._authorized(peer, method, url, headers, content)
+            reply = await self._authorized(peer, call)
             if reply.status not in (307, 308) or "location" not in reply.headers:
-                return Reply(reply.status, reply.headers, reply.body, reply.url, moved=bool(moved))
-            moved = moved is not False and reply.status == 308
+                return replace(reply, moved=bool(moved))
             try:
-                url = peer.allow(reply.headers["location"], base=reply.url)
+                call, same_target = _redirected(peer, call, reply)
             except NotAllowed as reason:
                 raise Permanent(
                     f"answered {reply.status} with a redirect that is not followed: {reason}"
                 ) from None
+            moved = moved if same_target else moved is not False and reply.status == 308
         raise Permanent(f"redirected more than {_MAX_REDIRECTS} times")
 
-    async def _authorized(
-        self, peer: Peer, method: str, url: URL, headers: dict[str, str], content: bytes | None
-    ) -> Reply:
-        own = peer.owns(url)
-        if not own:  # a secret goes only to the peer that it is for
-            headers = {name: value for name, value in headers.items() if name != "authorization"}
-        if peer.credentials is None or not own:
-            return await self._exchange(peer, method, url, headers, content)
-        token = await peer.credentials.token()
-        reply = await self._exchange(
-            peer, method, url, headers | {"authorization": f"Bearer {token}"}, content
-        )
+    async def _authorized(self, peer: Peer, call: _Call) -> Reply:
+        credentials = peer.credentials
+        if not peer.owns(call.url):
+            # A secret goes only to the peer that it is for. Another host gets a token of its own, if it asks.
+            call = replace(call, headers={k: v for k, v in call.headers.items() if k != "authorization"})
+            reply = await self._exchange(peer, call)
+            if reply.status != 401 or peer.sibling_credentials is None:
+                return reply
+            credentials = peer.sibling_credentials(call.instance)
+        if credentials is None:
+            return await self._exchange(peer, call)
+        reply = await self._exchange(peer, call.bearing(token := await credentials.token()))
         if reply.status == 401:
-            token = await peer.credentials.token(refused=token)
-            reply = await self._exchange(
-                peer, method, url, headers | {"authorization": f"Bearer {token}"}, content
-            )
+            reply = await self._exchange(peer, call.bearing(await credentials.token(refused=token)))
         return reply
 
-    async def _exchange(
-        self, peer: Peer, method: str, url: URL, headers: dict[str, str], content: bytes | None
-    ) -> Reply:
-        options, dialled = peer.options, url
-        if options.scp:  # TS 29.500 §6.10.2.4
-            headers = headers | {"3gpp-sbi-target-apiroot": str(url.origin())}
-            dialled = URL(options.scp + url.raw_path_qs, encoded=True)
-        key = (dialled.origin(), options.http, tls.version(options.tls))
-        request = pyqwest.Request(method, str(dialled), pyqwest.Headers(headers.items()), content)
+    async def _exchange(self, peer: Peer, call: _Call) -> Reply:
+        for _ in range(_UNSENT_TRIES - 1):
+            with suppress(_Unsent):
+                return await self._exchange_once(peer, call)
+        return await self._exchange_once(peer, call)
+
+    async def _exchange_once(self, peer: Peer, call: _Call) -> Reply:
+        options, dialled, headers = peer.options, call.url, call.headers
+        if call.scp:  # TS 29.500 §6.10.2.4: the apiRoot goes in a header, with any path that it has
+            prefix = URL(peer.root).raw_path.rstrip("/")
+            prefix = prefix if call.url.raw_path.startswith(f"{prefix}/") else ""
+            headers = headers | {"3gpp-sbi-target-apiroot": f"{call.url.origin()}{prefix}"}
+            dialled = URL(call.scp + call.url.raw_path_qs.removeprefix(prefix), encoded=True)
+        key = (dialled.origin(), options.http, options.timeout, tls.version(options.tls))
+        request = pyqwest.Request(call.method, str(dialled), pyqwest.Headers(headers.items()), call.content)
         try:
-            async with asyncio.timeout(options.timeout):
-                response = await (self._transports.get(key) or self._connect(key, dialled, options)).execute(
-                    request
-                )
+            async with asyncio.timeout(call.patience):
+                transport = self._transports.get(key) or self._connect(key, dialled, options)
+                response = await transport.execute(request)
                 body = await _read(response)
-        except TimeoutError:
-            self._transports.pop(key, None)  # its connection may be dead without knowing it
-            raise Transient(f"{dialled.origin()} did not answer in {options.timeout:g} s") from None
         except _NETWORK_ERRORS as error:
-            cause = scrub(str(error).rpartition("): ")[2])
-            hint = "" if "refused" in cause or "dns" in cause else f' (http: "{options.http}")'
-            raise Transient(f"cannot reach {dialled.origin()}{hint}: {cause}") from None
-        return Reply(response.status, dict(response.headers.items()), body, str(url))
+            if isinstance(error, TimeoutError):
+                self._transports.pop(key, None)  # its connection may be dead without knowing it
+            raise _explained(error, dialled, options, call.patience) from None
+        return Reply(
+            response.status,
+            dict(response.headers.items()),
+            body or b"",
+            str(call.url),
+            cut_short=body is None,
+        )
 
     def _connect(self, key: tuple[object, ...], url: URL, options: settings.Peer) -> pyqwest.HTTPTransport:
         files = options.tls or settings.ClientTls()
@@ -212,6 +282,8 @@ class Client:
             tls_key=files.key.read_bytes() if files.key else None,
             http_version=_VERSIONS[options.http],
             follow_redirects=False,
+            connect_timeout=options.timeout
+            * 0.95,  # so that it, and not the request's timeout, ends a failed connect
             # A proxy that exempts everything makes it ignore HTTP_PROXY, which is not meant for the core.
             proxy=pyqwest.Proxy(str(url.origin()), no_proxy="*,0.0.0.0/0,::/0"),
             use_system_dns=True,
@@ -220,14 +292,15 @@ class Client:
         return self._transports[key]
 
 
-async def _read(response: pyqwest.Response) -> bytes:
+async def _read(response: pyqwest.Response) -> bytes | None:
+    """None for a body that is too large. The status and headers still say what the producer did."""
     body = bytearray()
     try:
         if response.status != 204:
             async for chunk in response.content:
                 body += chunk
                 if len(body) > _MAX_ANSWER:
-                    raise Permanent(f"answered with more than {_MAX_ANSWER} bytes")
+                    return None
     finally:
         await response.aclose()
     return bytes(body)

@@ -1,6 +1,7 @@
 """The core as the configuration describes it: for each producer, how it is reached and with which token."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 from bridge import __version__
 from bridge.config.settings import Producer, Settings
@@ -18,6 +19,7 @@ def product(settings: Settings) -> str:
 class Core:
     def __init__(self, settings: Settings) -> None:
         self.client = Client(product(settings))
+        self.instance_id = instance_id(settings)
         self.nrf = Nrf(self.client, settings) if settings.nrf else None
         self._producers: dict[str, Producer] = {}
         self.configure(settings)
@@ -34,7 +36,11 @@ class Core:
             return Peer(root, Producer.model_validate({"discover": {}, "http": http}))
         # A token is for the address in use now, not for one that the producer once had.
         current = producer.api_root == root or (producer.discover is not None and instance)
-        return Peer(root, producer, self._credentials(producer, instance) if current else None)
+        if not current:
+            return Peer(root, producer)
+        by_nrf = producer.oauth2 and not producer.oauth2.token_url
+        siblings: Any = lru_cache(16)(partial(self._credentials, producer)) if by_nrf else None
+        return Peer(root, producer, self._credentials(producer, instance), siblings)
 
     def _credentials(self, producer: Producer, instance: str | None) -> Credentials | None:
         how = APIS[producer.service].subscribing

@@ -4,6 +4,12 @@ import asyncio
 import hashlib
 import ipaddress
 import json
+import re
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 from uuid import UUID
@@ -11,15 +17,19 @@ from uuid import UUID
 from yarl import URL
 
 from bridge.config.settings import Settings
-from bridge.errors import BridgeError, Transient
+from bridge.errors import BridgeError, Permanent, Transient
 from bridge.health import Health
 from bridge.logs import log
+from bridge.models.times import to_micros, to_text
+from bridge.sbi import profiles
 from bridge.sbi.client import Client, Peer, Reply
 from bridge.sbi.oauth import FORM, AccessToken
 from bridge.services.api import Json, Subscribing
 
 _HEARTBEAT = 10
-_PATCH = {"content-type": "application/json-patch+json"}
+_FQDN = re.compile(
+    r"([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?"
+).fullmatch  # TS 29.571
 _STILL_HERE = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
 
 
@@ -36,6 +46,9 @@ class Nrf:
         assert settings.nrf
         self.options = settings.nrf
         self.health = Health("the NRF registration")
+        self.withdrawn: Callable[[], bool] = lambda: False  # true after `sbi-bridge unsubscribe`
+        self.registrations = 0  # how often we have had to register
+        self.introduced = False  # whether the NRF first heard of us from this process
         self._client = client
         self._id = instance_id(settings)
         self._address = self.options.address or URL(settings.sbi.public_url).host or ""
@@ -56,7 +69,8 @@ class Nrf:
     async def stay_registered(self) -> None:
         while self.options.registers:
             try:
-                await (self._heartbeat() if self._registered else self.register())
+                if not self.withdrawn():
+                    await (self._heartbeat() if self._registered else self.register())
                 self.health.worked()
             except BridgeError as error:
                 self.health.failed(error)
@@ -69,9 +83,13 @@ class Nrf:
         async with self._registering:
             if self._registered:
                 return
-            reply = await self._client.request(self._anonymous, "PUT", self._url, self._profile())
+            if self.withdrawn():
+                raise Transient("the bridge has left the NRF; restart or reload to register again")
+            reply = await self._client.request(self._anonymous, "PUT", self._url, await self._profile())
             self._take(reply)
             self._registered = True
+            self.registrations += 1
+            self.introduced |= reply.status == 201
             log.info("registered at the NRF", nf_instance_id=self._id, heartbeat=self._interval)
 
     async def deregister(self) -> None:
@@ -80,7 +98,7 @@ class Nrf:
             raise reply.failure()
 
     async def _heartbeat(self) -> None:
-        reply = await self._client.request(self._management, "PATCH", self._url, _STILL_HERE, _PATCH)
+        reply = await self._client.request(self._management, "PATCH", self._url, _STILL_HERE)
         if reply.status == 404:
             self._registered = False
             await self.register()
@@ -94,7 +112,7 @@ class Nrf:
         if type(timer) is int and timer > 0:
             self._interval = min(timer, 3600)
 
-    def _profile(self) -> Json:
+    async def _profile(self) -> Json:
         profile: Json = {
             "nfInstanceId": self._id,
             "nfInstanceName": "sbi-bridge",
@@ -102,10 +120,11 @@ class Nrf:
             "nfStatus": "REGISTERED",
             "heartBeatTimer": _HEARTBEAT,
         }
-        try:
-            profile[f"ipv{ipaddress.ip_address(self._address).version}Addresses"] = [self._address]
-        except ValueError:
+        if _FQDN(self._address):
             profile["fqdn"] = self._address
+        else:  # an IP address, or a name such as `bridge` that a profile cannot hold
+            address = await _numeric(self._address, URL(self.options.scp or self.options.api_root).host or "")
+            profile[f"ipv{address.version}Addresses"] = [str(address)]
         if self.options.plmns:
             profile["plmnList"] = [{"mcc": plmn[:3], "mnc": plmn[4:]} for plmn in self.options.plmns]
         return profile
@@ -138,13 +157,77 @@ class Nrf:
         await self.register()
         wanted = {"target-nf-type": how.nf_type, "requester-nf-type": self.options.nf_type}
         wanted |= {name: _parameter(value) for name, value in query.items()}
-        url = f"{self.options.api_root}/nnrf-disc/v1/nf-instances?{urlencode(wanted, quote_via=quote)}"
+        result = await self._search(wanted)
+        if profiles.total_of(result) > len(result.get("nfInstances") or ()):
+            # Some NRFs cap an answer unless they are given limits. Others know neither parameter.
+            with suppress(Permanent):
+                return await self._search(
+                    {"limit": str(profiles.MAX_INSTANCES), "max-payload-size": "2000"} | wanted
+                )
+        return result
+
+    async def _search(self, query: dict[str, str]) -> Json:
+        url = f"{self.options.api_root}/nnrf-disc/v1/nf-instances?{urlencode(query, quote_via=quote)}"
         reply = await self._client.request(self._discovery, "GET", url)
         if not reply.ok:
             raise reply.failure()
-        if not {"nfInstances", "validityPeriod"} & reply.json().keys():
+        result = reply.json()
+        if not {"nfInstances", "validityPeriod"} & result.keys():
             raise Transient(f"answered {reply.status} with no SearchResult")
-        return reply.json()
+        return result if isinstance(result.get("nfInstances"), list | dict) else result | {"nfInstances": []}
+
+    async def watch(
+        self, nf_type: str, notif_uri: str, lifetime: float, url: str | None
+    ) -> tuple[str, float]:
+        """Extend the NF status subscription at `url`, or make one. Gives its URL and its end."""
+        await self.register()
+        ends, collection = time.time() + lifetime, f"{self.options.api_root}/nnrf-nfm/v1/subscriptions"
+        if url:
+            later = [{"op": "replace", "path": "/validityTime", "value": to_text(ends)}]
+            reply = await self._client.request(self._management, "PATCH", url, later)
+            if reply.ok:
+                return url, _validity(reply, ends)
+            await self.unwatch(url)
+        wanted = {
+            "nfStatusNotificationUri": notif_uri,
+            "reqNfInstanceId": self._id,
+            "reqNfType": self.options.nf_type,
+            "subscrCond": {"nfType": nf_type},
+            "validityTime": to_text(ends),
+        }
+        reply = await self._client.request(self._management, "POST", collection, wanted)
+        if not reply.ok:
+            raise reply.failure()
+        name = reply.json().get("subscriptionId") or reply.headers.get("location", "").rpartition("/")[2]
+        return f"{collection}/{quote(str(name), safe='', errors='replace')}", _validity(reply, ends)
+
+    async def unwatch(self, url: str) -> None:
+        await self._client.request(self._management, "DELETE", url)
+
+
+def _validity(reply: Reply, asked_for: float) -> float:
+    try:
+        return min(asked_for, to_micros(reply.json().get("validityTime")) / 1e6)
+    except ValueError:
+        return asked_for
+
+
+async def _numeric(host: str, towards: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """The address of `host`. If it has none here, that of this machine on the way to `towards`."""
+    look_up = partial(asyncio.get_running_loop().getaddrinfo, port=9, type=socket.SOCK_DGRAM)
+    with suppress(ValueError):
+        return ipaddress.ip_address(host)
+    with suppress(OSError):
+        return ipaddress.ip_address(min(await look_up(host))[4][0])
+    try:
+        family, kind, _, _, address = min(await look_up(towards))
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)  # which sends nothing
+            return ipaddress.ip_address(probe.getsockname()[0])
+    except OSError:
+        raise Transient(
+            f"{host} is neither a full domain name nor one that resolves; set nrf.address"
+        ) from None
 
 
 def _parameter(value: Any) -> str:

@@ -1,15 +1,16 @@
 """Reads the NF profiles of a discovery answer, as real NRFs write them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from bridge.config.values import plain_url
 from bridge.models.times import to_micros
 from bridge.services.api import Json
 
-_MAX_INSTANCES = 1000
+MAX_INSTANCES = 1000
+_MAX_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -21,41 +22,91 @@ class Instance:
     started: int | None  # its recoveryTime, in microseconds
 
 
-def instances(result: Json, service_name: str) -> list[Instance]:
+class Found(NamedTuple):
+    instances: list[Instance]
+    complaints: list[str]  # about network functions that we will miss
+
+
+def read(result: Json, service_name: str, roots_in_use: Collection[str] = ()) -> Found:
+    """One address for each NF. Of several that would do, one that is in use is kept."""
     by_root: dict[str, list[tuple[int, str]]] = {}
-    for profile in list(_objects(result.get("nfInstances")))[:_MAX_INSTANCES]:
-        name = profile.get("nfInstanceId")
-        if profile.get("nfStatus", "REGISTERED") != "REGISTERED" or not re.fullmatch(
-            r"[\w.-]{1,64}", str(name or "")
-        ):
-            continue
-        services = [*_objects(profile.get("nfServices")), *_objects(profile.get("nfServiceList"))]
-        # An SMF that does not list the service is tried at the address of another of its services.
-        service = min(services, key=lambda found: found.get("serviceName") != service_name, default={})
-        if root := _root(profile, service):
+    unusable, listed = [], list(_objects(result.get("nfInstances")))[:MAX_INSTANCES]
+    for profile in filter(_is_registered, listed):
+        name = str(profile.get("nfInstanceId") or "")
+        if not re.fullmatch(r"[\w.-]{1,64}", name, re.ASCII):
+            unusable.append("a profile has no valid nfInstanceId")
+        elif choices := list(_choices(profile, service_name)):
+            root, service = min(choices, key=lambda choice: choice[0] not in roots_in_use)
             started = _micros(service.get("recoveryTime")) or _micros(profile.get("recoveryTime"))
-            by_root.setdefault(root, []).append((started, str(name)))
-    return [
+            by_root.setdefault(root, []).append((started, name))
+        else:
+            unusable.append(f"the profile {name} has no usable address for {service_name}")
+    complaints = sorted(set(unusable))[:_MAX_NAMED]
+    if (total := total_of(result)) > len(listed):
+        complaints.insert(0, f"the NRF gives only {len(listed)} of {total} profiles; narrow `discover`")
+    instances = [
         Instance(root, tuple(name for _, name in sorted(set(found), reverse=True)), max(found)[0] or None)
         for root, found in sorted(by_root.items())
     ]
+    return Found(instances, complaints)
 
 
-def _root(profile: Json, service: Json) -> str | None:
+def total_of(result: Json) -> int:
+    """How many profiles match, of which the answer may hold only some."""
+    complete = result.get("numNfInstComplete")
+    return max(complete if type(complete) is int else 0, len(list(_objects(result.get("nfInstances")))))
+
+
+def _is_registered(holder: Json) -> bool:
+    return (holder.get("nfStatus") or holder.get("nfServiceStatus") or "REGISTERED") == "REGISTERED"
+
+
+def _choices(profile: Json, service_name: str) -> Iterator[tuple[str, Json]]:
+    """Each apiRoot of the service, best first, in an order that does not depend on the NRF's."""
+    services = [*_objects(profile.get("nfServices")), *_objects(profile.get("nfServiceList"))]
+    # An SMF that does not list the service is tried at the address of another of its services.
+    fitting = (
+        [service for service in services if service.get("serviceName") == service_name] or services or [{}]
+    )
+
+    def rank(service: Json) -> tuple[int, str, list[str]]:
+        priority = service.get("priority")
+        return (
+            priority if type(priority) is int else 65536,
+            str(service.get("serviceInstanceId")),
+            _roots(profile, service),
+        )
+
+    for service in sorted(filter(_is_registered, fitting), key=rank):
+        yield from ((root, service) for root in _roots(profile, service))
+
+
+def _roots(profile: Json, service: Json) -> list[str]:
     prefix, scheme = str(service.get("apiPrefix") or ""), service.get("scheme") or "http"
-    if "://" not in prefix:  # free5GC puts the whole apiRoot there, and a wrong scheme beside it
-        endpoint = next(_objects(service.get("ipEndPoints")), {})
-        names = [service.get("fqdn"), profile.get("fqdn")]
-        numbers = [endpoint.get("ipv4Address"), endpoint.get("ipv6Address")]
-        numbers += [_first(profile.get("ipv4Addresses")), _first(profile.get("ipv6Addresses"))]
-        # A certificate is for a name. Without TLS, a number saves needing the core's DNS.
-        host = str(next(filter(None, names + numbers if scheme == "https" else numbers + names), ""))
+    if "://" in prefix:  # free5GC puts the whole apiRoot there, and a wrong scheme beside it
+        return list(_valid([prefix]))
+    roots = []
+    for endpoint in sorted(_objects(service.get("ipEndPoints")), key=str) or [{}]:
+        own = [endpoint.get("ipv4Address"), endpoint.get("ipv6Address")]
+        shared = [*_texts(profile.get("ipv4Addresses")), *_texts(profile.get("ipv6Addresses"))]
+        # A service's own address beats its profile's (TS 29.510 §6.2.6.2.4). A certificate is for a name,
+        # and without TLS a number saves needing the core's DNS.
+        hosts = [*own, service.get("fqdn"), *shared, profile.get("fqdn")]
+        if scheme == "https":
+            hosts = [service.get("fqdn"), profile.get("fqdn"), *own, *shared]
         port = f":{endpoint['port']}" if endpoint.get("port") else ""
-        prefix = f"{scheme}://{f'[{host}]' if ':' in host else host}{port}/{prefix.strip('/')}"
-    try:
-        return plain_url(prefix).rstrip("/") if len(prefix) < 300 else None
-    except ValueError:
-        return None
+        for host in map(str, filter(None, hosts)):
+            roots.append(f"{scheme}://{f'[{host}]' if ':' in host else host}{port}/{prefix.strip('/')}")
+    return list(_valid(roots))
+
+
+def _valid(roots: list[str]) -> Iterator[str]:
+    for root in roots:
+        try:
+            if len(root) < 300:
+                yield plain_url(root).rstrip("/")
+        except ValueError:
+            continue
 
 
 def _objects(value: Any) -> Iterator[Json]:
@@ -63,8 +114,8 @@ def _objects(value: Any) -> Iterator[Json]:
     return (item for item in items if isinstance(item, dict))
 
 
-def _first(value: Any) -> Any:
-    return value[0] if isinstance(value, list) and value else None
+def _texts(value: Any) -> list[str]:
+    return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []
 
 
 def _micros(value: Any) -> int:

@@ -2,10 +2,25 @@
 
 from collections.abc import Iterator
 
-from bridge.models.rules import AnyOf
-from bridge.services.api import Api, Event, Json, Scope, Subscribing, Target, Violation, reporting_violations
+from bridge.models.rules import AnyOf, Inside, With
+from bridge.services.api import (
+    Api,
+    Conditions,
+    Event,
+    Json,
+    Scope,
+    Subscribing,
+    Target,
+    Violation,
+    reporting_objections,
+    reporting_violations,
+)
 
 _TARGETS = ("supis", "gpsis", "interGroupIds", "exterGroupIds", "ueIpAddr", "anyUeInd")
+_FOR_ANY_UE = ("SVC_EXPERIENCE", "EXCEPTIONS", "USER_DATA_CONGESTION")
+# We lack the text of Rel-18. These are from Wireshark's dissector, which agrees with V17.8 on features 1 to
+# 17.
+_REL18_FEATURES = {"GNSS_ASSISTANCE_DATA": 19, "DATA_VOLUME_TRANSFER_TIME": 27}
 _ONE_APPLICATION = {"UE_COMM", "UE_MOBILITY", "EXCEPTIONS", "PERF_DATA"}
 
 
@@ -51,12 +66,30 @@ _EVENTS = (
         15,
     ),
     _media("MS_ACCESS_ACTIVITY", "Requests that a media server answered.", "msAccActInfos", "msAccesses", 16),
-    # The Rel-18 feature numbers of these two are not known to us; `features` in the configuration adds them.
     Event("GNSS_ASSISTANCE_DATA", "Satellite positioning assistance for an area.", "gnssAssistDataInfo!"),
     Event(
         "DATA_VOLUME_TRANSFER_TIME", "How long a volume of data took to transfer.", "datVolTransTimeInfos!"
     ),
 )
+
+
+_ONE_UE = AnyOf(("supi", "gpsi"))
+_ONE_FLOW = AnyOf(("ipTrafficFilter", "ethTrafficFilter"))
+_CONDITIONS = {  # §5.6.2.7 to §5.6.2.22
+    "ServiceExperienceInfoPerApp": Conditions(rules=(AnyOf(("supis", "gpsis")),)),
+    "ServiceExperienceInfoPerFlow": Conditions(required="svcExprc timeIntev", rules=(_ONE_FLOW,)),
+    "SvcExperience": Conditions(required="mos upperRange lowerRange"),
+    "UeMobilityCollection": Conditions(rules=(_ONE_UE,)),
+    "UeCommunicationCollection": Conditions(rules=(_ONE_UE,)),
+    "CommunicationCollection": Conditions(optional="ulVol dlVol", rules=(AnyOf(("ulVol", "dlVol")),)),
+    "ExceptionInfo": Conditions(required="exceps", rules=(_ONE_FLOW,)),
+    "PerformanceDataCollection": Conditions(rules=(Inside("asAddr", AnyOf(("ipAddr", "fqdn"))),)),
+    "CollectiveBehaviourInfo": Conditions(waived=(AnyOf,)),  # UEs are listed only if that was asked for
+    "DispersionCollection": Conditions(
+        rules=(With("ueAddr", ("appId", "flowDesp")), With("dnais", ("ueAddr",)))
+    ),
+    "PerUeAttribute": Conditions(required="ueDest"),
+}
 
 
 def _short_form(events: list[str]) -> Json:
@@ -85,6 +118,17 @@ def _option_features(request: Json) -> set[int]:
     return features
 
 
+def _later_features(request: Json) -> set[int]:
+    return {_REL18_FEATURES[w["event"]] for w in request["eventsSubs"] if w["event"] in _REL18_FEATURES}
+
+
+def _objections(request: Json) -> Iterator[str]:
+    yield from reporting_objections(request["eventsRepInfo"])
+    for wanted in request["eventsSubs"]:
+        if wanted["eventFilter"].get("anyUeInd") and wanted["event"] not in (*_FOR_ANY_UE, *_REL18_FEATURES):
+            yield f"{wanted['event']} needs UEs or groups in `request`, and not any UE (TS 29.517 §5.6.2.5)"
+
+
 def _target(request: Json) -> Target:
     filters = [wanted["eventFilter"] for wanted in request["eventsSubs"]]
     for plural, singular in (("supis", "supi"), ("gpsis", "gpsi")):
@@ -101,6 +145,7 @@ API = Api(
     event_type="AfEventNotification",
     events=_EVENTS,
     common="event timeStamp",
+    conditions=_CONDITIONS,
     subscribing=Subscribing(
         nf_type="AF",
         service_name="naf-eventexposure",
@@ -113,5 +158,7 @@ API = Api(
         violations=_violations,
         option_features=_option_features,
         target=_target,
+        objections=_objections,
+        later_features=_later_features,
     ),
 )

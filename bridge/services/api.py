@@ -1,6 +1,6 @@
 """The terms in which an event exposure API is described."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -63,6 +63,13 @@ class Subscribing:
     option_features: Callable[[Json], set[int]]
     target: Callable[[Json], Target]
     alternatives_at: tuple[str, str, str] | None = None  # for our other IPv4, IPv6 and DNS addresses
+    collection: str = "/subscriptions"
+    patches: bool = False  # it is modified with PATCH, not PUT
+    # What the text forbids and 0.1.0 let through. These are warnings, where `violations` are errors.
+    objections: Callable[[Json], Iterable[str]] = lambda request: ()
+    later_features: Callable[[Json], set[int]] = lambda request: set()  # that 0.1.0 did not offer
+    needs_nf_id: Callable[[Json], bool] = lambda request: False
+    other_topics: Callable[[Json], Iterable[str]] = lambda request: ()  # beside those of its events
 
     @property
     def path(self) -> str:
@@ -71,6 +78,33 @@ class Subscribing:
     def reporting(self, request: Json) -> Json:
         options = request.get(self.reporting_at) if self.reporting_at else request
         return options if isinstance(options, dict) else {}
+
+    def most_reports(self, request: Json) -> int | None:
+        options = self.reporting(request)
+        return 1 if options.get("notifMethod") == "ONE_TIME" else options.get("maxReportNbr") or None
+
+    def body(self, request: Json, notif_id: str, notif_uri: str, nf_id: str) -> Json:
+        """The request with what the bridge supplies."""
+        identity = {"nfId": nf_id} if self.needs_nf_id(request) else {}
+        return {**identity, **request, "notifId": notif_id, "notifUri": notif_uri}
+
+    def change(self, request: Json, body: Callable[[Json, str], Json], notif_uri: str) -> tuple[str, Any]:
+        """The method and body that make an existing subscription fit this request."""
+        return "PUT", body(request, notif_uri)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the text of a specification says of a type, beyond or against its OpenAPI."""
+
+    required: str = ""  # attributes, separated by spaces
+    optional: str = ""
+    rules: tuple[Rule, ...] = ()
+    waived: tuple[type, ...] = ()  # kinds of the OpenAPI's rules that the text does not have
+
+
+def mask_of(features: Iterable[int]) -> int:
+    return sum(1 << (number - 1) for number in set(features))
 
 
 @dataclass(frozen=True)
@@ -90,6 +124,7 @@ class Api:
     aliases: Mapping[str, str] = field(default_factory=dict)  # the text's name, by the OpenAPI's
     one_or_many: tuple[str, ...] = ()  # an array in the text and an object in the OpenAPI
     relays: Mapping[str, str] = field(default_factory=dict)  # event -> the API that then notifies
+    conditions: Mapping[str, Conditions] = field(default_factory=dict)  # by the type's name
     ack_type: str | None = None
     subscribing: Subscribing | None = None
 
@@ -108,3 +143,10 @@ def reporting_violations(options: Json, place: Place) -> Iterator[Violation]:
         yield (*place, "repPeriod"), "must be at least 1 second"
     if "partitionCriteria" in options and "sampRatio" not in options:
         yield (*place, "partitionCriteria"), "needs sampRatio"
+
+
+def reporting_objections(options: Json) -> Iterator[str]:
+    if "notifFlagInstruct" in options and options.get("notifFlag") != "DEACTIVATE":
+        yield "notifFlagInstruct goes only with notifFlag: DEACTIVATE"
+    if "mutingSetting" in options:
+        yield "mutingSetting belongs in an answer"

@@ -3,10 +3,34 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from bridge.models.rules import AnyOf, AtMostOne, When
-from bridge.services.api import Api, Event, Json, Scope, Subscribing, Target, Violation, reporting_violations
+from bridge.models.rules import AnyOf, AtMostOne, OnlyWhen, When, With, one_of
+from bridge.services import upf
+from bridge.services.api import (
+    Api,
+    Conditions,
+    Event,
+    Json,
+    Scope,
+    Subscribing,
+    Target,
+    Violation,
+    mask_of,
+    reporting_objections,
+    reporting_violations,
+)
 
 _ADDRESSES = "ipv4Addr ipv6Prefixes ipv6Addrs"
+_TRAFFIC = ("appId", "fDescs", "flowDescs", "ethfDescs", "ethFlowDescs")
+_QOS_MEASURES = (
+    "ulDelays",
+    "dlDelays",
+    "rtDelays",
+    "ulCongInfo",
+    "dlCongInfo",
+    "ulDataRate",
+    "dlDataRate",
+    "pdmf",
+)
 _ONE_IPV6_FORM = AtMostOne(("ipv6Prefixes", "ipv6Addrs"))
 
 _UE_EVENTS = (
@@ -17,6 +41,7 @@ _UE_EVENTS = (
         "dnaiChgType! sourceDnai targetDnai candidateDnais candDnaisPrioInd easRediscoverInd "
         "sourceUeIpv4Addr sourceUeIpv6Prefix targetUeIpv4Addr targetUeIpv6Prefix "
         "sourceTraRouting targetTraRouting ueMac plmnId targetAfId supportedFeatures",
+        (With("candDnaisPrioInd", ("candidateDnais",)), OnlyWhen("candDnaisPrioInd", "dnaiChgType", "EARLY")),
         acknowledged=True,
     ),
     Event("PDU_SES_REL", "A PDU session ended.", f"pduSeId! pduSessType {_ADDRESSES}", (_ONE_IPV6_FORM,)),
@@ -48,8 +73,10 @@ _UE_EVENTS = (
     Event(
         "QFI_ALLOC",
         "A QoS flow was allocated to some traffic.",
-        "qfi! dnn! snssai! appId ethFlowDescs ethfDescs flowDescs fDescs accType pduAccTypes "
+        "qfi dnn! snssai! appId ethFlowDescs ethfDescs flowDescs fDescs accType pduAccTypes "
         "pduSessType sscMode 5qi",
+        # §5.6.2.5, NOTEs 12, 4 and 8. Only the feature that NOTE 8 is about brings sscMode.
+        (*one_of("qfi", "fiveQi"), *one_of(*_TRAFFIC), With("sscMode", ("appId",))),
         features=(4,),
         scoped={Scope.MANY: ("pduSeId",), Scope.UE: ("pduSeId",)},
     ),
@@ -57,6 +84,7 @@ _UE_EVENTS = (
         "QOS_MON",
         "Measured delay, congestion or data rate of a QoS flow.",
         "ulDelays dlDelays rtDelays ulCongInfo dlCongInfo ulDataRate dlDataRate pdmf supportedFeatures",
+        (AnyOf(_QOS_MEASURES),),
         features=(5,),
     ),
     Event(
@@ -99,6 +127,7 @@ _REQUEST_FEATURES = {
     "notifFlagInstruct": {7, 23},
     "ImmeRep": {11},
 }
+_UPEAS_ATTRIBUTES = {"dnai", "ssId", "bssId", "upfId", "defQosSupp"}
 _EVENT_NEEDS = {"UP_PATH_CH": "dnaiChgType", "DDDS": "dddTraDescriptors", "UPF_EVENT": "upfEvents"}
 
 
@@ -130,7 +159,8 @@ def _violations(request: Json) -> Iterator[Violation]:
     counts_slice = (
         request.get("anyUeInd") and "snssai" in request and {"PDU_SES_EST", "PDU_SES_REL"} <= events
     )
-    if counts_slice and request.get("notifMethod", "ON_EVENT_DETECTION") != "ON_EVENT_DETECTION":
+    enena = int(request.get("supportedFeatures") or "0", 16) & mask_of([7])  # §5.6.2.2, NOTE 4
+    if enena and counts_slice and request.get("notifMethod", "ON_EVENT_DETECTION") != "ON_EVENT_DETECTION":
         yield ("notifMethod",), "must be ON_EVENT_DETECTION for the sessions of a whole slice"
     yield from reporting_violations(request, ())
 
@@ -140,6 +170,27 @@ def _option_features(request: Json) -> set[int]:
     if any("networkArea" in wanted for wanted in request["eventSubs"]):
         features.add(29)
     return features
+
+
+def _is_for_the_upf(request: Json) -> bool:
+    """Whether the request has QOS_MON in the form that UPEAS adds, which the UPF reports itself."""
+    monitoring = [wanted for wanted in request["eventSubs"] if wanted["event"] == "QOS_MON"]
+    return any("appIds" in wanted or request.keys() & _UPEAS_ATTRIBUTES for wanted in monitoring)
+
+
+def _later_features(request: Json) -> set[int]:
+    return {26} if _is_for_the_upf(request) or request.keys() & _UPEAS_ATTRIBUTES else set()
+
+
+def _objections(request: Json) -> Iterator[str]:
+    yield from reporting_objections(request)
+    if "qosMonPending" in request:
+        yield "qosMonPending belongs in an answer"
+    for wanted in request["eventSubs"]:
+        if wanted["event"] == "QOS_MON" and len(wanted.get("appIds", ())) > 1:
+            yield "QOS_MON takes one application only (TS 29.508 §5.6.2.4)"
+        for event in wanted.get("upfEvents", ()):
+            yield from upf.event_faults(event)
 
 
 def _target(request: Json) -> Target:
@@ -167,6 +218,12 @@ API = Api(
         "transacMetrics": "transMetrics",
         "startWlan": "startWLAN",
         "endWlan": "endWLAN",
+        "accType": "accessType",
+        "serviveName": "serviceName",
+    },
+    conditions={
+        "UpfInformation": Conditions(rules=(AnyOf(("upfId", "upfAddr")),)),
+        "TrafficCorrelationNotification": Conditions(rules=(AtMostOne(("easFqdn", "easIpAddr")),)),
     },
     one_or_many=("smNasFromUe", "smNasFromSmf"),
     relays={"UPF_EVENT": "upf"},
@@ -184,5 +241,9 @@ API = Api(
         option_features=_option_features,
         target=_target,
         alternatives_at=("altNotifIpv4Addrs", "altNotifIpv6Addrs", "altNotifFqdns"),
+        objections=_objections,
+        later_features=_later_features,
+        needs_nf_id=lambda request: any(wanted["event"] == "UPF_EVENT" for wanted in request["eventSubs"]),
+        other_topics=lambda request: ["upf.qos-monitoring"] if _is_for_the_upf(request) else [],
     ),
 )

@@ -11,6 +11,7 @@ from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
 from bridge.services import APIS
+from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import Entry
 
 _MAX_REMEMBERED = 20_000
@@ -18,9 +19,12 @@ _PATH = re.compile(r"(?P<prefix>.*)/notify/(?P<name>[^/]+)/(?P<token>[^/]+)").fu
 
 
 class Routes:
-    def __init__(self, settings: Settings, tokens: Tokens, entries: Mapping[str, Entry]) -> None:
+    def __init__(
+        self, settings: Settings, tokens: Tokens, entries: Mapping[str, Entry], evidence: Evidence
+    ) -> None:
         self._tokens = tokens
         self._entries = entries
+        self._evidence = evidence
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -30,8 +34,12 @@ class Routes:
 
     def find(self, path: str) -> Source | None:
         source = self._opened.get(path) or self._open(path)
-        entry = self._entries.get(source.slot) if source else None
-        return source if source is None or entry is None or entry.admits(source.generation) else None
+        if source is None:
+            return None
+        entry, heard = self._entries.get(source.slot), self._evidence.generation(source.slot)
+        if entry:
+            return source if entry.admits(source.generation, heard) else None
+        return None if 0 < source.generation < heard else source
 
     def _open(self, path: str) -> Source | None:
         match = _PATH(path)

@@ -1,4 +1,4 @@
-"""While this replica leads: plans every subscription, again and again, and runs the steps."""
+"""While this replica leads: plans every slot, again and again, and takes the steps."""
 
 import asyncio
 import time
@@ -10,33 +10,34 @@ from bridge.events.tokens import Tokens
 from bridge.health import Health
 from bridge.listener.ingest import Ingest
 from bridge.logs import log
+from bridge.loops import Loop
 from bridge.sbi.core import Core
-from bridge.subscriptions import sweeper
-from bridge.subscriptions.actions import Actions, Means, NotLeading
-from bridge.subscriptions.desired import Desired
+from bridge.subscriptions.actions import check, create, delete, update
+from bridge.subscriptions.actions.job import Context, Job, NotLeading
 from bridge.subscriptions.election import Election
+from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions
-from bridge.subscriptions.planning.planner import Action, Facts, Step, plan
-from bridge.subscriptions.planning.state import Entry
-from bridge.subscriptions.planning.wanted import Wanted
+from bridge.subscriptions.planning.goal import Goal
+from bridge.subscriptions.planning.planner import REQUESTING, Action, Listed, Observed, Step, plan
+from bridge.subscriptions.planning.state import Entry, Phase, Resource
 from bridge.subscriptions.store import Store, Superseded
 from bridge.tasks import Tasks
 
 _TICK = 0.25
 _BREATHER = 0.02  # between passes, so that many finished steps cost one pass
 _HANDOVER = 10.0
+_SHARE_EVERY = 30.0
+_SHARE_COUNTS_EVERY = 1.5
 
 
 class Runner:
     def __init__(
-        self, desired: Desired, store: Store, election: Election, core: Core, tokens: Tokens, ingest: Ingest
+        self, goals: Goals, store: Store, election: Election, core: Core, tokens: Tokens, ingest: Ingest
     ) -> None:
-        self._desired = desired
+        self._goals = goals
         self._store = store
         self._election = election
-        self._core = core
-        self._tokens = tokens
-        self._ingest = ingest
+        self._context = Context(core, tokens, store, ingest, lambda: election.leading)
         self._steps = Tasks()
         self._busy: set[str] = set()  # slots
         self._load: Counter[str] = Counter()  # steps under way at each producer
@@ -44,125 +45,154 @@ class Runner:
         self._wake = asyncio.Event()
         self._stopping = False
         self._health = Health("saving the state")
+        self._loop = Loop("planner", Health("planning the subscriptions"))
         election.before_yielding = lambda: self._steps.finish(_HANDOVER)
 
     async def run(self) -> None:
+        await self._loop.run(self._keep_planning)
+
+    async def stop(self, patience: float) -> None:
+        """Let steps finish, since a POST whose outcome is not saved leaves a subscription behind."""
+        self._stopping = True
+        await self._steps.finish(patience)
+
+    def check_soon(self) -> None:
+        """A producer may have restarted: read every subscription back, without waiting for its turn."""
+        soon = time.time() + 1
+        self._check_at = {slot: min(at, soon) for slot, at in self._check_at.items()}
+
+    async def _keep_planning(self) -> None:
         while not self._stopping:
             self._wake.clear()
             if self._election.leading:
                 self._pass()
+            else:
+                self._health.error = None
+            self._loop.advanced()
             await asyncio.sleep(_BREATHER)
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), _TICK)
 
-    async def stop(self, patience: float) -> None:
-        """Let steps finish, since a POST whose outcome is not saved has to be made again."""
-        self._stopping = True
-        await self._steps.finish(patience)
+    def _pass(self) -> None:
+        goals, entries, now = self._goals.by_slot(), self._store.entries, time.time()
+        producers, owners = self._goals.settings.producers, self._owners()
+        for slot in goals | entries:
+            if slot in self._busy or slot in self._store.newer:
+                continue
+            goal = goals.get(slot)
+            entry = entries.get(slot) or transitions.blank(goals[slot])
+            where = goal.source.root if goal else entry.producer + slot.removeprefix(entry.subscription)
+            seen = self._observe(entry, owners)
+            if (step := plan(goal, entry, seen, now)) is None:
+                continue
+            producer = producers.get(goal.source.producer if goal else entry.producer)
+            full = self._load[where] >= (producer.concurrency if producer else 1)
+            if step.action not in REQUESTING:
+                where = ""
+            elif full or now < self._context.busy_until.get(where, 0):
+                continue
+            self._busy.add(slot)
+            self._load[where] += 1
+            self._steps.start(self._take(step, goal, entry, seen, where))
 
-    def facts(self, entry: Entry) -> Facts:
-        listing = self._desired.listing_of(entry.subscription) if "@" in entry.slot else None
-        return Facts(
-            revision=self._desired.revision,
-            loaded_at=self._desired.loaded_at,
+    def _owners(self) -> dict[str, Entry]:
+        """Which active subscription each URL was given to last."""
+        active = (entry for entry in self._store.entries.values() if entry.phase is Phase.ACTIVE)
+        return {
+            resource.url: entry
+            for entry in sorted(active, key=lambda entry: entry.generation)
+            if (resource := Resource.open(self._context.tokens, entry.resource))
+        }
+
+    def _observe(self, entry: Entry, owners: dict[str, Entry]) -> Observed:
+        resource = Resource.open(self._context.tokens, entry.resource)
+        return Observed(
+            revision=self._goals.revision,
+            loaded_at=self._goals.loaded_at,
             leading_since=self._election.since,
             check_at=self._check_at.get(entry.slot, 0),
-            heard_at=max(self._ingest.heard.get(entry.slot, 0), self._store.heard.get(entry.slot, 0)),
-            undecided=bool(listing and not listing.settled),
-            departed=bool(listing and listing.settled),
+            heard=self._store.evidence.of(entry.slot),
+            listed=self._goals.listed(entry),
+            url_reused=bool(resource and owners.get(resource.url, entry) is not entry),
             displaced=entry.slot in self._store.displaced,
         )
 
-    def _pass(self) -> None:
-        everything, entries, now = self._desired.wanted, self._store.entries, time.time()
-        producers = self._desired.settings.producers
-        for slot in everything | entries:
-            if slot in self._busy or slot in self._store.newer:
-                continue
-            wanted = everything.get(slot)
-            entry = entries.get(slot) or transitions.blank(everything[slot])
-            where = wanted.source.root if wanted else entry.producer + slot.removeprefix(entry.subscription)
-            producer = producers.get(wanted.source.producer if wanted else entry.producer)
-            if self._load[where] >= (producer.concurrency if producer else 1):
-                continue
-            facts = self.facts(entry)
-            if step := plan(wanted, entry, facts, now):
-                self._busy.add(slot)
-                self._load[where] += 1
-                self._steps.start(self._take(step, wanted, entry, facts, where))
-
-    async def _take(self, step: Step, wanted: Wanted | None, entry: Entry, facts: Facts, where: str) -> None:
+    async def _take(self, step: Step, goal: Goal | None, entry: Entry, seen: Observed, where: str) -> None:
         try:
-            await self._act(step, wanted, entry, facts)
+            if step.action is Action.SWEEP:
+                await delete.sweep(self._context, entry, lambda url: url in self._owners())
+            elif goal and step.action in REQUESTING:
+                await self._request(step, goal, entry, seen)
+            else:
+                await self._store.save(_outcome(step, goal, entry, seen))
+                if step.reason:
+                    log.info(step.action.value, slot=entry.slot, reason=step.reason)
             self._health.worked()
         except (NotLeading, Superseded):
             pass
         except Exception as error:
-            if isinstance(error, BridgeError):
-                self._health.failed(error)
-            else:
+            if not isinstance(error, BridgeError):
                 log.error("a step failed unexpectedly", step=step.action, slot=entry.slot, exc_info=error)
+            self._health.failed(
+                error if isinstance(error, BridgeError) else "an unexpected failure; see the log"
+            )
             await asyncio.sleep(2)
         finally:
             self._busy.discard(entry.slot)
             self._load[where] -= 1
             self._wake.set()
 
-    async def _act(self, step: Step, wanted: Wanted | None, entry: Entry, facts: Facts) -> None:
-        save = self._store.save
-        if step.action is Action.REWRITE:
-            await save(entry)
-        elif step.action is Action.SWEEP:
-            await save(await sweeper.sweep(entry, self._core, self._tokens))
-        elif wanted is None:
-            # The NRF's word is not a configuration's, so any leader may undo it.
-            await save(transitions.retired(entry, 0 if facts.departed else facts.revision))
-            log.info("unsubscribed", slot=entry.slot, reason=step.reason)
-        elif step.action is Action.CHECK:
-            pause = await self._actions(wanted).check(entry)
-            self._check_at[entry.slot] = time.time() + pause
+    async def _request(self, step: Step, goal: Goal, entry: Entry, seen: Observed) -> None:
+        job = Job(self._context, goal, self._goals.settings.sbi.public_url)
+        if step.action is Action.CHECK:
+            self._check_at[entry.slot] = await check.check(job, entry) + time.time()
+        elif step.action is Action.RENEW:
+            await update.renew(job, entry, step.reason)
+        elif step.action is Action.CREATE:
+            await create.create(
+                job, transitions.asked(entry, goal, seen.revision), step.reason, step.seamless
+            )
         else:
-            await self._change(step, wanted, transitions.asked(entry, wanted, facts.revision))
+            await update.replace(job, transitions.asked(entry, goal, seen.revision), step.reason)
+        after = self._store.entries[entry.slot]
+        if (after.generation, after.confirmed_at) != (entry.generation, entry.confirmed_at):
+            self._check_at.pop(entry.slot, None)  # read it back at once
 
-    async def _change(self, step: Step, wanted: Wanted, entry: Entry) -> None:
-        if step.action is Action.ADOPT:
-            await self._store.save(transitions.adopted(entry))
-        elif step.action is Action.FINISH:
-            await self._store.save(transitions.finished(entry, wanted, time.time()))
-            log.info("finished", slot=entry.slot, reason=step.reason)
-        elif step.action in (Action.CREATE, Action.RECREATE):
-            await self._actions(wanted).create(entry, step.reason, doubtful=step.action is Action.RECREATE)
-        else:
-            await self._actions(wanted).put(entry, step.reason, renewing=step.action is Action.RENEW)
-        if self._store.entries[entry.slot].error is None:
-            self._check_at.pop(entry.slot, None)  # read it at once
-
-    def _actions(self, wanted: Wanted) -> Actions:
-        public_url = self._desired.settings.sbi.public_url
-        return Actions(
-            Means(
-                self._core,
-                self._tokens,
-                self._store,
-                self._ingest,
-                lambda: self._election.leading,
-                public_url,
-            ),
-            wanted,
-        )
-
-    async def share_heard(self) -> None:
-        """On every replica: tell the leader of events, for the subscriptions whose fate depends on them."""
+    async def share_evidence(self) -> None:
+        """On every replica: tell the others, and so the leader, what our notifications prove."""
+        evidence = self._store.evidence
         while True:
             await asyncio.sleep(_TICK)
-            news = {}
-            for slot, at in self._ingest.heard.items():
-                wanted, entry = self._desired.wanted.get(slot), self._store.entries.get(slot)
-                told = self._store.heard.get(slot, 0)
-                overdue = wanted and wanted.silence and at - told >= wanted.silence / 10
-                first = wanted and wanted.bounded and entry and told < entry.confirmed_at <= at
-                if overdue or first:
-                    news[slot] = at
+            news, goals = {}, self._goals.by_slot()
+            for slot, own in evidence.own.items():
+                goal, told = goals.get(slot), evidence.shared.get(slot)
+                if not own.generation or (told and told.at >= own.at and told == evidence.of(slot)):
+                    continue
+                every = min(_SHARE_EVERY, goal.silence / 10) if goal and goal.silence else _SHARE_EVERY
+                every = _SHARE_COUNTS_EVERY if goal and goal.most_reports else every
+                if told is None or own.generation > told.generation or time.time() - told.at >= every:
+                    news[slot] = evidence.of(slot)
             if news and self._election.health.error is None:
                 with suppress(BridgeError):
                     await self._store.save_heard(news)
+
+
+def _outcome(step: Step, goal: Goal | None, entry: Entry, seen: Observed) -> Entry:
+    """The entry after a step that makes no request."""
+    now = time.time()
+    if step.action in (Action.RETIRE, Action.FORGET):
+        return transitions.retired(entry, seen.revision if step.action is Action.RETIRE else 0)
+    if step.action is Action.REWRITE or goal is None:
+        return entry
+    if step.action is Action.CONFIRM:
+        return transitions.proved(entry, goal, seen.heard.generation, now)
+    if step.action is Action.LOSE:
+        return transitions.lost(entry, goal, now, surely=False)
+    if step.action is Action.DISOWN:
+        return transitions.lost(entry.but(suspected_at=now), goal, now, surely=True)
+    entry = transitions.asked(entry, goal, seen.revision)
+    if step.action is Action.SETTLE:
+        return transitions.settled(entry, goal, seen.listed is Listed.YES)
+    return (
+        transitions.finished(entry, goal, now) if step.action is Action.FINISH else transitions.adopted(entry)
+    )

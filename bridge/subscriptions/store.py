@@ -3,6 +3,7 @@
 import asyncio
 import json
 import time
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiokafka import TopicPartition
@@ -16,7 +17,8 @@ from bridge.kafka.writer import Writer
 from bridge.logs import log, scrub
 from bridge.loops import Loop, Restart
 from bridge.spool.commit import Commit
-from bridge.subscriptions.planning.state import FORMAT, Entry, Heard
+from bridge.subscriptions.planning.evidence import Evidence
+from bridge.subscriptions.planning.state import FORMAT, Entry, Heard, Notice
 from bridge.tasks import Tasks
 
 _OVERRULING = 1000  # more writes than a leader can have under way
@@ -29,7 +31,9 @@ class Superseded(Permanent):
 class Store:
     def __init__(self, cluster: Cluster, writer: Writer) -> None:
         self.entries: dict[str, Entry] = {}
-        self.heard: dict[str, float] = {}
+        self.evidence = Evidence()
+        self.notices: dict[str, float] = {}  # when each was last given
+        self.on_notice: Callable[[str], None] = lambda name: None
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
@@ -85,10 +89,11 @@ class Store:
 
     def _apply(self, key: bytes, value: bytes | None) -> None:
         kind, _, slot = key.decode(errors="replace").partition("/")
-        if kind not in ("entry", "heard"):
+        if kind not in ("entry", "heard", "notice"):
             return
         if value is None:  # an operator's tombstone
-            (self.entries if kind == "entry" else self.heard).pop(slot, None)
+            tables: dict[str, dict[str, Any]] = {"entry": self.entries, "heard": self.evidence.shared}
+            tables.get(kind, self.notices).pop(slot, None)
             if kind == "entry":
                 self._winners.pop(slot, None)
                 self.displaced.discard(slot)
@@ -98,7 +103,10 @@ class Store:
             if stored["v"] > FORMAT:
                 self.newer.update([slot] if kind == "entry" else [])
             elif kind == "heard":
-                self.heard[slot] = max(self.heard.get(slot, 0), Heard.model_validate(stored).at)
+                self.evidence.take(slot, Heard.model_validate(stored))
+            elif kind == "notice":
+                self.notices[slot] = Notice.model_validate(stored).at
+                self.on_notice(slot)
             else:
                 self._take_read(Entry.model_validate(stored))
         except (ValueError, TypeError, KeyError, RecursionError):
@@ -141,11 +149,15 @@ class Store:
         self.displaced.discard(entry.slot)
         return entry
 
-    async def save_heard(self, times: dict[str, float]) -> None:
-        await self._write({f"heard/{slot}": Heard(at=at) for slot, at in times.items()})
-        self.heard |= times
+    async def save_heard(self, news: Mapping[str, Heard]) -> None:
+        await self._write({f"heard/{slot}": heard for slot, heard in news.items()})
+        for slot, heard in news.items():
+            self.evidence.take(slot, heard)
 
-    async def _write(self, values: dict[str, Entry] | dict[str, Heard]) -> None:
+    async def save_notice(self, name: str) -> None:
+        await self._write({f"notice/{name}": Notice(at=time.time())})
+
+    async def _write(self, values: Mapping[str, Entry | Heard | Notice]) -> None:
         now = time.time_ns() // 10**6
         records = [
             Record(STATE, key.encode(), value.model_dump_json().encode(), now)

@@ -166,7 +166,7 @@ def test_both_names_and_both_shapes_are_valid_where_text_and_openapi_differ():
         (event("DDDS", dddStatus="DISCARDED", dddTraDescriptor={}), []),
         (event("WLAN_INFO", bssId="b"), ["/startWlan"]),
         (event("PLMN_CH", plmnId={"mcc": "001"}), ["/plmnId/mnc"]),
-        ({"event": "QOS_MON"}, ["/timeStamp"]),
+        ({"event": "QOS_MON", "pdmf": True}, ["/timeStamp"]),
     ],
 )
 def test_missing_mandatory_and_conditional_attributes_are_listed_as_empty(sent, missing):
@@ -174,7 +174,7 @@ def test_missing_mandatory_and_conditional_attributes_are_listed_as_empty(sent, 
 
 
 def test_what_an_event_must_carry_depends_on_whom_the_subscription_covers():
-    flow = event("QFI_ALLOC", qfi=1, dnn="internet", snssai={"sst": 1})
+    flow = event("QFI_ALLOC", qfi=1, appId="a", dnn="internet", snssai={"sst": 1})
     assert row(flow, scope=Scope.MANY)["deviations"] == {"/supi": "", "/pduSeId": ""}
     assert row(flow, scope=Scope.UE, supi=SUPI)["deviations"] == {"/pduSeId": ""}
     assert row(flow, scope=Scope.SESSION, supi=SUPI)["deviations"] == {}
@@ -283,6 +283,7 @@ def test_faults_of_the_notification_are_listed_in_its_records():
 
 def test_upf_sampling_ratio_reaches_each_record():
     item = {"eventType": "QOS_MONITORING", "timeStamp": NOON, "ueIpv4Addr": "10.45.0.2"}
+    item["qosMonitoringMeasurement"] = {"dlPacketDelay": 4}
     (record,) = rows({"notificationItems": [item], "achievedSampRatio": 10}, strict=True)
     assert record["achievedSampRatio"] == 10
 

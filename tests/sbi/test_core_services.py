@@ -17,7 +17,7 @@ from bridge.sandbox.waiting import until
 from tests.support.decoding import established, path_change
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, Free5gcNrf, Guarded, OaiSmf, Open5gsNrf, Scp, calls
-from tests.support.world import cli, notif_uri, post, row_becomes, transport
+from tests.support.world import cli, notif_uri, post, row_becomes, status_becomes, transport
 from tools.pki import Authority
 
 SESSIONS = {"s": {"producer": "smf", "events": ["PDU_SES_EST", "UP_PATH_CH"]}}
@@ -72,7 +72,11 @@ async def test_discovered_smfs_are_followed_as_they_come_and_go(world, kind):
     assert first.subscriptions and second.subscriptions
     del nrf.profiles[ids[0]]
     await nrf.start()
-    await until(lambda: not first.subscriptions, "the departed SMF to be let go")
+    await asked_again(nrf, "GET", 10)
+    assert await first.notify(established()) == [204]  # it still confirms the subscription
+    first.subscriptions.clear()
+    await status_becomes(bridge, lambda status: len(status["subscriptions"]) == 1)
+    assert len(calls(first, "POST")) == 1
     assert (len(calls(second, "POST")), len(unrelated.calls)) == (1, 0)
 
 

@@ -10,7 +10,7 @@ from bridge.errors import Permanent, Transient
 from bridge.health import Health
 from bridge.logs import scrub
 from bridge.sbi.client import NotAllowed, Peer, Reply
-from bridge.sbi.profiles import Instance, instances
+from bridge.sbi.profiles import Instance, read
 from bridge.services import APIS
 from bridge.subscriptions.directory import Listing
 from bridge.subscriptions.planning import answers
@@ -124,6 +124,10 @@ def test_text_from_outside_is_scrubbed():
     assert text == f"[hidden] [hidden] [hidden] Bearer [hidden] /x/[hidden]  [2J {ID}"
 
 
+def instances(result, service):
+    return read(result, service).instances
+
+
 def test_free5gc_discovery_answer_gives_the_api_prefix():
     assert instances(sample("free5gc-nrf-discovery-response")["body"], "nsmf-event-exposure") == [
         Instance(ROOT, (ID,), None)
@@ -148,12 +152,13 @@ def test_stale_and_odd_profiles():
     assert instances({"nfInstances": None}, "nsmf-event-exposure") == []
 
 
-def test_producer_is_forgotten_only_after_a_working_nrf_has_long_not_listed_it():
-    listing = Listing(settings.Producer(discover={}, forget_after="100s"), Health("discovery"))
+def test_producer_is_dropped_only_after_a_working_nrf_has_long_not_listed_it():
+    listing = Listing(settings.Producer(discover={}, forget_after="100s"), Health("a"), Health("b"))
     listing.update([Instance(ROOT, ("a",), None)], now=0)
     listing.update([], now=99)
+    assert not listing.has_dropped(ROOT)
     listing.interrupt()
     listing.update([], now=500)
-    assert (list(listing.instances), listing.settled) == ([ROOT], False)
+    assert not listing.has_dropped(ROOT)
     listing.update([], now=600)
-    assert (list(listing.instances), listing.settled) == ([], True)
+    assert listing.has_dropped(ROOT)

@@ -6,6 +6,8 @@ import time
 
 import pytest
 
+from bridge.config.loader import load
+from bridge.config.topics import configured_topics
 from bridge.listener.messages import Answer
 from bridge.models.times import to_text
 from bridge.sandbox.function import json_answer
@@ -13,7 +15,7 @@ from bridge.sandbox.waiting import until
 from tests.support.decoding import SUPI, established
 from tests.support.examples import full_events, notification
 from tests.support.quirks import Counting, Endpoint, OaiSmf, Scripted, calls, uris
-from tests.support.world import cli, metric, notif_uri, post, row_becomes, row_of
+from tests.support.world import cli, metric, notif_uri, post, row_becomes, row_of, status_becomes
 
 BODY = notification("smf", established())
 UE_COMM = next(event for _, event in full_events() if event.get("event") == "UE_COMM")
@@ -83,16 +85,19 @@ async def test_restart_creates_nothing_and_deletes_nothing(world):
 async def test_reports_in_answers_are_published_and_muting_works_for_smf_and_af(world):
     smf, af = await world.producer(), await world.producer("af")
     smf.current, af.current = [established()], [UE_COMM]
-    options = {"immRep": True, "notifMethod": "PERIODIC", "repPeriod": 10}
+    options = {"immRep": True, "notifMethod": "PERIODIC", "repPeriod": 10, "notifFlag": "ACTIVATE"}
     wanted = {
         "eventsSubs": [{"event": "UE_COMM", "eventFilter": {"supis": [SUPI]}}],
         "eventsRepInfo": options,
         "dataAccProfId": "p",
     }
-    subscriptions = {"s": sessions(ImmeRep=True), "a": {"producer": "af", "request": wanted}}
+    subscriptions = {
+        "s": sessions(ImmeRep=True, notifFlag="ACTIVATE"),
+        "a": {"producer": "af", "request": wanted},
+    }
     bridge = await world.bridge({"smf": at(smf), "af": at(af)}, subscriptions)
     await bridge.subscribed()
-    assert calls(af, "POST")[0].json()["suppFeat"] == "10004"
+    assert calls(af, "POST")[0].json()["suppFeat"] == "10024"
     assert (await world.read("af.ue-comm", 1))[0]["_key"] == SUPI
     await world.read("smf.pdu-ses-est", 1)
     smf.current = af.current = []
@@ -354,3 +359,46 @@ async def test_thousand_subscriptions_converge_with_bounded_concurrency_beside_a
     assert {len(calls(smf, "POST")) for smf in smfs[1:]} == {50}
     assert max(smf.most_at_once for smf in smfs) == len(hung.calls) == 4
     hung.gate.set()
+
+
+async def test_late_answer_makes_one_subscription_and_the_wait_is_shown(world):
+    smf = await world.start(Scripted())
+    smf.gate.clear()
+    bridge = await world.bridge({"smf": at(smf, timeout="300ms")}, {"s": sessions()})
+    await status_becomes(bridge, lambda status: "still waiting" in str(status["problems"]))
+    assert await smf.notify(established()) == [204]
+    smf.gate.set()
+    await bridge.subscribed()
+    assert (len(calls(smf, "POST")), (await bridge.status())["problems"]) == (1, [])
+
+
+async def test_answer_too_large_to_read_leaves_it_active_and_the_loss_is_reported(world):
+    smf = await world.producer()
+    smf.current = [established(dnn="x" * 17_000_000)]
+    bridge = await subscribe(world, smf, sessions(ImmeRep=True))
+    row = await row_of(bridge)
+    assert ("are lost" in row["remark"], row["eventsNotGranted"], len(calls(smf, "POST"))) == (True, [], 1)
+
+
+async def test_requests_follow_the_text_and_what_it_forbids_is_a_warning(world):
+    smf, af = await world.producer(), await world.producer("af")
+    trends = {"event": "UPF_EVENT", "upfEvents": [{"type": "USER_DATA_USAGE_TRENDS"}]}
+    whole_slice = [{"event": "PDU_SES_EST"}, {"event": "PDU_SES_REL"}]
+    subscriptions = {
+        "upf": sessions(eventSubs=[trends], serviceName="namf-comm"),
+        "qos": sessions(eventSubs=[{"event": "QOS_MON", "appIds": ["a"]}]),
+        "slice": sessions(eventSubs=whole_slice, snssai={"sst": 1}, notifMethod="PERIODIC", repPeriod=5),
+        "new": {"producer": "af", "events": ["GNSS_ASSISTANCE_DATA", "DATA_VOLUME_TRANSFER_TIME"]},
+        "talk": {"producer": "af", "events": ["UE_COMM"]},
+    }
+    bridge = await world.bridge({"smf": at(smf), "af": at(af)}, subscriptions)
+    await bridge.subscribed()
+    sent = {call.json()["notifId"]: call.json() for call in (*calls(smf, "POST"), *calls(af, "POST"))}
+    assert (sent["upf"]["nfId"] in smf.calls[0].headers["user-agent"], "nfId" in sent["qos"]) == (True, False)
+    assert (int(sent["qos"]["supportedFeatures"], 16), int(sent["new"]["suppFeat"], 16)) == (
+        2**25 + 2**4,
+        2**18 + 2**26,
+    )
+    assert "upf.qos-monitoring" in configured_topics(load(bridge.config).settings)
+    (note,) = (await cli("check", "-c", bridge.config)).out.splitlines()[1:]
+    assert note.startswith("note  subscriptions.talk: UE_COMM needs UEs or groups")

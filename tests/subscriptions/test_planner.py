@@ -9,26 +9,32 @@ from bridge.events.source import Source
 from bridge.sbi.profiles import Instance
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.answers import Grant
-from bridge.subscriptions.planning.planner import Action, Facts, plan
-from bridge.subscriptions.planning.state import Leftover, Phase
-from bridge.subscriptions.planning.wanted import Wanted
+from bridge.subscriptions.planning.goal import Goal
+from bridge.subscriptions.planning.planner import Action, Listed, Observed, plan
+from bridge.subscriptions.planning.state import Heard, Leftover, Phase, Terms
 
 NOW = 1000.0
 REQUEST = {"eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}]}
-WANTED = Wanted(Source("s", "p", "smf"), REQUEST, site="a", digest="b", address="c")
-BLANK = transitions.blank(WANTED)
+GOAL = Goal(Source("s", "p", "smf"), REQUEST, Terms(site="a", digest="b", address="c", offered=4))
+BLANK = transitions.blank(GOAL)
 ACTIVE = BLANK.but(
-    phase=Phase.ACTIVE, asked=WANTED.asked, site="a", digest="b", address="c", resource="r", readable=True,
-    revision=5, confirmed_at=900, generation=7, attempt=7, instances=("i",), started=1,
+    phase=Phase.ACTIVE, asked=GOAL.terms.key, site="a", digest="b", address="c", resource="r",
+    readable=True, offered=4, revision=5, confirmed_at=900, generation=7, attempt=7, instances=("i",),
+    started=1,
 )  # fmt: skip
-FACTS = Facts(revision=5, loaded_at=100, check_at=NOW + 1)
+FACTS = Observed(revision=5, loaded_at=100, check_at=NOW + 1)
 
 
 def found(*ids, started=1):
     return {"found": Instance("http://smf", ids, started)}
 
 
-# What is wanted (None: nothing), how the entry differs from ACTIVE, the facts, and the step.
+def goal_with(**changes):
+    terms = {name: changes.pop(name) for name in list(changes) if name in Terms.model_fields}
+    return replace(GOAL, terms=GOAL.terms.but(**terms), **changes)
+
+
+# How the goal differs (None: nothing), how the entry differs from ACTIVE, the facts, and the step.
 TABLE = {
     "a restart does nothing": ({}, {}, {}, None),
     "a new one is created": ({}, BLANK, {}, Action.CREATE),
@@ -47,16 +53,21 @@ TABLE = {
     "unsubscribe holds": ({}, {"phase": Phase.DELETED, "withdrawn_at": 200}, {}, None),
     "until a restart": ({}, {"phase": Phase.DELETED, "withdrawn_at": 50}, {}, Action.CREATE),
     "renewal waits for its time": ({}, {"renew_at": NOW + 1, "expiry": NOW + 2}, {}, None),
-    "an expired one is made again": ({}, {"renew_at": NOW - 2, "expiry": NOW}, {}, Action.RECREATE),
+    "an expired one is made again": ({}, {"renew_at": NOW - 2, "expiry": NOW}, {}, Action.LOSE),
     "an end date finishes it": ({"ends": NOW}, {"expiry": NOW}, {}, Action.FINISH),
     "a past end date is never created": ({"ends": NOW - 50}, BLANK, {}, Action.FINISH),
     "one report finishes ONE_TIME": (
-        {"one_time": True, "bounded": True},
+        {"most_reports": 1},
         {},
-        {"heard_at": 901},
+        {"heard": Heard(at=901, generation=7, reports={"p": 1})},
         Action.FINISH,
     ),
-    "an earlier one's report does not": ({"one_time": True, "bounded": True}, {}, {"heard_at": 899}, None),
+    "an earlier one's report does not": (
+        {"most_reports": 1},
+        {},
+        {"heard": Heard(at=899, generation=6, reports={"p": 1})},
+        None,
+    ),
     "a finished one stays finished": ({"address": "x"}, {"phase": Phase.FINISHED}, {}, None),
     "unless its request changes": ({"digest": "x"}, {"phase": Phase.FINISHED}, {}, Action.CREATE),
     "it is checked when due": ({}, {}, {"check_at": NOW}, Action.CHECK),
@@ -69,16 +80,40 @@ TABLE = {
         {},
         Action.CREATE,
     ),
-    "checks go on meanwhile": ({}, {"renew_at": 0, "retry_at": NOW + 1}, {"check_at": 0}, Action.CHECK),
-    "silence makes it again": ({"silence": 100}, {}, {}, Action.RECREATE),
-    "an event breaks the silence": ({"silence": 100}, {}, {"heard_at": 950}, None),
+    "checks go on meanwhile": (
+        {"digest": "x"},
+        {"asked": "a.x.c", "retry_at": NOW + 1},
+        {"check_at": 0},
+        Action.CHECK,
+    ),
+    "silence makes it again": ({"silence": 100}, {}, {}, Action.CREATE),
+    "an event breaks the silence": ({"silence": 100}, {}, {"heard": Heard(at=950)}, None),
     "a new leader listens first": ({"silence": 100}, {}, {"leading_since": 950}, None),
     "the same instance is left": (found("i"), {}, {}, None),
-    "a new recovery time makes it again": (found("i", started=2), {}, {}, Action.RECREATE),
-    "so does a new id at the address": (found("i", "j"), {}, {}, Action.RECREATE),
+    "a new recovery time makes it again": (found("i", started=2), {}, {}, Action.LOSE),
+    "so does a new id at the address": (found("i", "j"), {}, {}, Action.LOSE),
     "stale ids in any order do not": (found("j", "i"), {"instances": ("i", "j", "k")}, {}, None),
-    "an NRF outage removes nothing": (None, {}, {"undecided": True}, None),
-    "a departed producer's is retired": (None, {}, {"departed": True, "revision": 4}, Action.RETIRE),
+    "an NRF outage removes nothing": (None, {}, {"listed": Listed.UNDECIDED}, None),
+    "an unlisted producer that confirms it keeps it": ({}, {}, {"listed": Listed.NO}, None),
+    "one that does not, loses it": ({}, {"check_error": "x"}, {"listed": Listed.NO}, Action.FORGET),
+    "unless it sends events": (
+        {"forget_after": 60},
+        {"check_error": "x"},
+        {"listed": Listed.NO, "heard": Heard(at=990)},
+        None,
+    ),
+    "a narrower query removes it": ({"query": "x"}, {"query": "q"}, {"listed": Listed.NO}, Action.FORGET),
+    "so does a move to another address": ({}, {}, {"listed": Listed.ELSEWHERE}, Action.FORGET),
+    "a notification proves an unanswered POST": (
+        {},
+        {"attempt": 8},
+        {"heard": Heard(at=1, generation=8)},
+        Action.CONFIRM,
+    ),
+    "a new feature needs a new one": ({"digest": "x", "offered": 5}, {}, {}, Action.CREATE),
+    "but not if only an upgrade offers it": ({"offered": 5}, {}, {}, None),
+    "a reverted change clears its refusal": ({}, {"asked": "x", "error": "400"}, {}, Action.SETTLE),
+    "an unanswered PUT is made again": ({}, {"unsure": True}, {}, Action.REPLACE),
     "an implicit one is adopted": ({"request": None}, {}, {}, Action.ADOPT),
     "and then left": ({"request": None}, {"phase": Phase.IMPLICIT}, {}, None),
     "leftovers are swept": ({}, {"leftovers": (Leftover(resource="r"),)}, {}, Action.SWEEP),
@@ -89,7 +124,7 @@ TABLE = {
 @pytest.mark.parametrize(("wanted", "entry", "facts", "action"), TABLE.values(), ids=TABLE)
 def test_plan(wanted, entry, facts, action):
     entry = ACTIVE.but(**entry) if isinstance(entry, dict) else entry
-    step = plan(None if wanted is None else replace(WANTED, **wanted), entry, replace(FACTS, **facts), NOW)
+    step = plan(None if wanted is None else goal_with(**wanted), entry, replace(FACTS, **facts), NOW)
     assert (step.action if step else None) == action
 
 
@@ -105,7 +140,7 @@ def test_plan(wanted, entry, facts, action):
 )
 def test_renewal_comes_before_the_granted_expiry(expiry, ends, renew_at):
     assert (
-        transitions.granted(ACTIVE, replace(WANTED, ends=ends), Grant(expiry, None), NOW).renew_at == renew_at
+        transitions.granted(ACTIVE, replace(GOAL, ends=ends), Grant(expiry, None), NOW).renew_at == renew_at
     )
 
 
@@ -113,7 +148,7 @@ def test_renewal_comes_before_the_granted_expiry(expiry, ends, renew_at):
     ("mask", "ungranted"), [("4", ()), ("3", ("PDU_SES_EST",)), (None, ("PDU_SES_EST",))]
 )
 def test_events_whose_feature_was_not_granted_are_recorded(mask, ungranted):
-    assert transitions.granted(ACTIVE, WANTED, Grant(None, mask), NOW).ungranted == ungranted
+    assert transitions.granted(ACTIVE, GOAL, Grant(None, mask), NOW).ungranted == ungranted
 
 
 @pytest.mark.parametrize(
@@ -123,7 +158,8 @@ def test_events_whose_feature_was_not_granted_are_recorded(mask, ungranted):
         (Transient(""), 3, 4),
         (Transient(""), 5000, 30),
         (Transient("", 90), 0, 90),
-        (Permanent(""), 0, 600),
+        (Permanent(""), 2, 4),
+        (Permanent(""), 50, 600),
     ],
 )
 def test_pause_after_a_failure(error, failures, pause):
@@ -131,15 +167,22 @@ def test_pause_after_a_failure(error, failures, pause):
 
 
 def test_generations_only_grow_even_when_the_clock_goes_back():
-    attempted = transitions.intended(ACTIVE, NOW)
+    attempted = transitions.intended(ACTIVE, GOAL, "", 0, NOW)
     assert attempted.generation == ACTIVE.generation < attempted.attempt
     retired = transitions.retired(attempted, revision=5)
     assert retired.generation > attempted.attempt
-    assert transitions.intended(retired, now=0).attempt >= retired.generation
+    assert transitions.intended(retired, GOAL, "", 0, now=0).attempt >= retired.generation
 
 
 def test_becoming_implicit_does_not_readmit_an_old_subscription():
     implicit = transitions.adopted(ACTIVE)
     assert (implicit.admits(0), implicit.admits(ACTIVE.generation)) == (True, False)
-    assert transitions.intended(implicit, NOW).admits(0)
+    assert transitions.intended(implicit, GOAL, "", 0, NOW).admits(0)
     assert not transitions.retired(implicit, revision=5).admits(0)
+
+
+def test_only_the_newest_known_generation_and_the_latest_attempt_are_admitted():
+    entry = ACTIVE.but(attempt=10)
+    assert [n for n in range(12) if entry.admits(n)] == [7, 10, 11]
+    assert [n for n in range(12) if entry.admits(n, heard=9)] == [9, 10, 11]
+    assert [n for n in range(12) if entry.admits(n, heard=10)] == [10, 11]

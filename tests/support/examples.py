@@ -12,6 +12,7 @@ from pathlib import Path
 from re import _parser
 
 from bridge.services import APIS
+from bridge.services.api import Conditions
 from tests.support import openapi
 
 FILE = Path(__file__).parents[1] / "samples" / "events.json"
@@ -42,7 +43,7 @@ def event_names(api, release):
 
 class Maker:
     def __init__(self, release, dice, fullness=0.5):
-        self.release, self.dice, self.fullness = release, dice, fullness
+        self.release, self.dice, self.fullness, self.conditions = release, dice, fullness, {}
 
     def event(self, api, name):
         """Valid by the OpenAPI, and by the conditions that the specification's text adds."""
@@ -54,11 +55,8 @@ class Maker:
             "properties": {key: value for key, value in node["properties"].items() if key in own},
             "required": node["required"] + [word[:-1] for word in words if word.endswith("!")],
         }
-        for _ in range(200):
-            made = self.value(node, file) | {api.name_at: name}
-            if not any(rule.broken(made) for rule in event.rules):
-                return made
-        raise AssertionError(f"cannot make a valid {name}")
+        self.conditions = {**api.conditions, node["title"]: Conditions(rules=event.rules)}
+        return self.value(node, file) | {api.name_at: name}
 
     def resolve(self, node, file):
         while "$ref" in node:
@@ -116,12 +114,16 @@ class Maker:
             key: (value, where) for part, where in parts for key, value in part.get("properties", {}).items()
         }
         required = {key for part, _ in parts for key in part.get("required", ())}
+        text = self.conditions.get(node.get("title"), Conditions())
+        required |= set(text.required.split())
         for attempt in range(1000):
             chance = self.fullness * 0.97**attempt if attempt < 50 else 0.4
             keys = [key for key in properties if key in required or self.dice.random() < chance]
             if all(_present(part, set(keys)) for part, _ in parts):
-                break
-        made = {key: self.value(*properties[key]) for key in keys}
+                made = {key: self.value(*properties[key]) for key in keys}
+                columns = {key.replace("5qi", "fiveQi"): value for key, value in made.items()}
+                if not any(rule.broken(columns) for rule in text.rules):
+                    break
         for part, _ in parts:
             for tag, reference in part.get("discriminator", {}).get("mapping", {}).items():
                 if reference.endswith(f"/{node['title']}"):

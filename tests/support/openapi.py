@@ -86,10 +86,12 @@ def check_call(call):
             check(item, COMMON, "PatchItem")
     elif call.body:
         kinds = {
-            "/nnrf-nfm": ("TS29510_Nnrf_NFManagement.yaml", "NFProfile"),
+            "/nnrf-nfm/v1/sub": ("TS29510_Nnrf_NFManagement.yaml", "SubscriptionData"),
+            "/nnrf-nfm/v1/nf": ("TS29510_Nnrf_NFManagement.yaml", "NFProfile"),
             "/nsmf": (SMF, "NsmfEventExposure"),
             "/naf": (AF, "AfEventExposureSubsc"),
             "/acks": (SMF, "AckOfNotify"),
         }
         (kind,) = (kind for start, kind in kinds.items() if start in call.path)
-        check(json.loads(call.body), *kind)
+        # The NRF fills in this required, read-only attribute.
+        check(json.loads(call.body) | ({"subscriptionId": "1"} if "SubscriptionData" in kind else {}), *kind)

@@ -80,12 +80,13 @@ class Watch(Function):
             else:
                 self._calm = 0
             for replica, report in zip(self._replicas, reports, strict=True):
-                if report and report["spool"]["records"] == 0:
+                # A distant Kafka can keep a few records passing through the spool.
+                if report and report["spool"]["ageSeconds"] < 2:
                     self._empty_at[replica] = now
             await asyncio.sleep(0.5)
 
     async def recovery(self, patience: float) -> float:
-        """The seconds from now until there is a leader, every spool has emptied, and all acks have come."""
+        """The seconds from now until there is a leader, no spool holds a backlog, and all acks have come."""
         started, last = time.monotonic(), self._asked + PARTITIONS
         while time.monotonic() - started < patience and not (
             self._led_at > started

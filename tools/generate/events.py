@@ -25,6 +25,23 @@ def event_struct(api: Api, event: Event) -> Struct:
     return Struct(event.name.title().replace("_", ""), members, event.rules)
 
 
+def with_conditions(api: Api, kind: Struct) -> Struct:
+    """The type as the text of its specification has it."""
+    text = api.conditions.get(kind.name)
+    if text is None:
+        return kind
+    members = {
+        name: replace(
+            member,
+            required=(member.required or name in text.required.split()) and name not in text.optional.split(),
+        )
+        for name, member in kind.members.items()
+    }
+    return Struct(
+        kind.name, members, (*(r for r in kind.rules if not isinstance(r, text.waived)), *text.rules)
+    )
+
+
 def column(attribute: str) -> str:
     """Avro and Python names cannot start with a digit."""
     return "five" + attribute[1:].capitalize() if attribute.startswith("5") else attribute

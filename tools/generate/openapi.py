@@ -135,7 +135,7 @@ def _struct(versions: list[Node], name: str) -> Struct:
 
 
 def _implies(older: Rule, rule: Rule) -> bool:
-    if isinstance(rule, When) or isinstance(older, When):
+    if not (isinstance(rule, AnyOf | AtMostOne) and isinstance(older, AnyOf | AtMostOne)):
         return older == rule
     return type(older) is type(rule) and set(older.names) <= set(rule.names)
 

@@ -63,7 +63,7 @@ function subscriptionRow(s) {
   const ungranted = s.eventsNotGranted.length ? `feature not granted for ${s.eventsNotGranted.join(", ")}` : "";
   const heard = s.lastEventAt ? `${span((Date.now() - Date.parse(s.lastEventAt)) / 1000)} ago` : "never";
   return [s.name, s.producer, node("td", s.apiRoot, "quiet"), badge(s.state, TONES[s.state]), heard,
-    node("td", s.error || ungranted, s.error ? "note bad" : "note wait")];
+    node("td", s.error || s.remark || ungranted, s.error ? "note bad" : "note wait")];
 }
 
 function draw(status) {

@@ -6,7 +6,7 @@ from pydantic import FailFast
 from typing_extensions import TypedDict
 
 from bridge.models.base import DateTime, Gpsi, JsonText, Kind, Known, Matches, Supi, model
-from bridge.models.rules import AnyOf, AtMostOne, When
+from bridge.models.rules import AnyOf, AtMostOne, Inside, When, With
 
 AfEvent = Annotated[str, Known(('SVC_EXPERIENCE', 'UE_MOBILITY', 'UE_COMM', 'EXCEPTIONS', 'USER_DATA_CONGESTION', 'PERF_DATA', 'DISPERSION', 'COLLECTIVE_BEHAVIOUR', 'MS_QOE_METRICS', 'MS_CONSUMPTION', 'MS_NET_ASSIST_INVOCATION', 'MS_DYN_POLICY_INVOCATION', 'MS_ACCESS_ACTIVITY', 'GNSS_ASSISTANCE_DATA', 'DATA_VOLUME_TRANSFER_TIME')), Kind('AfEvent')]
 
@@ -41,9 +41,9 @@ Float = Annotated[float, Kind('Float')]
 
 @model()
 class SvcExperience(TypedDict, total=False):
-    mos: Float
-    upperRange: Float
-    lowerRange: Float
+    mos: Required[Float]
+    upperRange: Required[Float]
+    lowerRange: Required[Float]
 
 
 @model()
@@ -86,10 +86,10 @@ class EthFlowDescription(TypedDict, total=False):
     destMacAddrEnd: MacAddr48
 
 
-@model()
+@model(AnyOf(names=('ipTrafficFilter', 'ethTrafficFilter')))
 class ServiceExperienceInfoPerFlow(TypedDict, total=False):
-    svcExprc: SvcExperience
-    timeIntev: TimeWindow
+    svcExprc: Required[SvcExperience]
+    timeIntev: Required[TimeWindow]
     dnai: Dnai
     ipTrafficFilter: FlowInfo
     ethTrafficFilter: EthFlowDescription
@@ -98,7 +98,7 @@ class ServiceExperienceInfoPerFlow(TypedDict, total=False):
 Uinteger = Annotated[int, Interval(ge=0, le=9223372036854775807), Kind('Uinteger')]
 
 
-@model()
+@model(AnyOf(names=('supis', 'gpsis')))
 class ServiceExperienceInfoPerApp(TypedDict, total=False):
     appId: ApplicationId
     appServerIns: AddrFqdn
@@ -302,7 +302,7 @@ class UeTrajectoryCollection(TypedDict, total=False):
     locArea: Required[LocationArea5G]
 
 
-@model()
+@model(AnyOf(names=('supi', 'gpsi')))
 class UeMobilityCollection(TypedDict, total=False):
     gpsi: Gpsi
     supi: Supi
@@ -406,15 +406,15 @@ class CpParameterSet(TypedDict, total=False):
 Volume = Annotated[int, Interval(ge=0, le=9223372036854775807), Kind('Volume')]
 
 
-@model()
+@model(AnyOf(names=('ulVol', 'dlVol')))
 class CommunicationCollection(TypedDict, total=False):
     startTime: Required[DateTime]
     endTime: Required[DateTime]
-    ulVol: Required[Volume]
-    dlVol: Required[Volume]
+    ulVol: Volume
+    dlVol: Volume
 
 
-@model()
+@model(AnyOf(names=('supi', 'gpsi')))
 class UeCommunicationCollection(TypedDict, total=False):
     gpsi: Gpsi
     supi: Supi
@@ -445,11 +445,11 @@ class Exception(TypedDict, total=False):
     excepTrend: ExceptionTrend
 
 
-@model()
+@model(AnyOf(names=('ipTrafficFilter', 'ethTrafficFilter')))
 class ExceptionInfo(TypedDict, total=False):
     ipTrafficFilter: FlowInfo
     ethTrafficFilter: EthFlowDescription
-    exceps: Annotated[list[Exception], Len(1, None), FailFast()]
+    exceps: Required[Annotated[list[Exception], Len(1, None), FailFast()]]
 
 
 @model()
@@ -504,7 +504,7 @@ class PerformanceData(TypedDict, total=False):
     minThrputDl: BitRate
 
 
-@model()
+@model(Inside(attribute='asAddr', rule=AnyOf(names=('ipAddr', 'fqdn'))))
 class PerformanceDataCollection(TypedDict, total=False):
     appId: ApplicationId
     ueIpAddr: IpAddr
@@ -534,7 +534,7 @@ class UsageThreshold(TypedDict, total=False):
 DurationSec2 = Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807), Kind('DurationSec')]
 
 
-@model(AnyOf(names=('gpsi', 'supi', 'ueAddr')), AtMostOne(names=('gpsi', 'supi', 'ueAddr')))
+@model(AnyOf(names=('gpsi', 'supi', 'ueAddr')), AtMostOne(names=('gpsi', 'supi', 'ueAddr')), With(attribute='ueAddr', any_of=('appId', 'flowDesp')), With(attribute='dnais', any_of=('ueAddr',)))
 class DispersionCollection(TypedDict, total=False):
     gpsi: Gpsi
     supi: Supi
@@ -556,13 +556,13 @@ class DispersionEvent(TypedDict, total=False):
 
 @model()
 class PerUeAttribute(TypedDict, total=False):
-    ueDest: LocationArea5G
+    ueDest: Required[LocationArea5G]
     route: str
     avgSpeed: BitRate
     timeOfArrival: DateTime
 
 
-@model(AnyOf(names=('extUeIds', 'ueIds')), AtMostOne(names=('extUeIds', 'ueIds')))
+@model(AtMostOne(names=('extUeIds', 'ueIds')))
 class CollectiveBehaviourInfo(TypedDict, total=False):
     colAttrib: Required[Annotated[list[PerUeAttribute], Len(1, None), FailFast()]]
     noOfUes: Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]

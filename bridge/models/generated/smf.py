@@ -6,7 +6,7 @@ from pydantic import FailFast, Field
 from typing_extensions import TypedDict
 
 from bridge.models.base import DateTime, Gpsi, Kind, Known, Matches, OneOrMany, Supi, Wire, model
-from bridge.models.rules import AnyOf, AtMostOne, When
+from bridge.models.rules import AnyOf, AtMostOne, OnlyWhen, When, With
 
 SmfEvent = Annotated[str, Known(('AC_TY_CH', 'UP_PATH_CH', 'PDU_SES_REL', 'PLMN_CH', 'UE_IP_CH', 'RAT_TY_CH', 'DDDS', 'COMM_FAIL', 'PDU_SES_EST', 'QFI_ALLOC', 'QOS_MON', 'SMCC_EXP', 'DISPERSION', 'RED_TRANS_EXP', 'WLAN_INFO', 'UPF_INFO', 'UP_STATUS_INFO', 'UPF_EVENT', 'SATB_CH', 'TRAFFIC_CORRELATION')), Kind('SmfEvent')]
 
@@ -35,7 +35,7 @@ class AcTyChEvent(TypedDict, total=False):
     pduSeId: PduSessionId
     dnn: Dnn
     snssai: Snssai
-    accType: Required[AccessType]
+    accType: Required[Annotated[AccessType, Wire(('accType', 'accessType'))]]
     pduAccTypes: Annotated[list[AccessType], Len(1, None), FailFast()]
 
 
@@ -93,7 +93,7 @@ class PlmnIdNid(TypedDict, total=False):
 SupportedFeatures = Annotated[str, Matches(('^[A-Fa-f0-9]*$',)), Kind('SupportedFeatures')]
 
 
-@model()
+@model(With(attribute='candDnaisPrioInd', any_of=('candidateDnais',)), OnlyWhen(name='candDnaisPrioInd', attribute='dnaiChgType', equals='EARLY'))
 class UpPathChEvent(TypedDict, total=False):
     event: Required[SmfEvent]
     timeStamp: Required[DateTime]
@@ -274,7 +274,7 @@ SscMode = Annotated[str, Known(('SSC_MODE_1', 'SSC_MODE_2', 'SSC_MODE_3')), Kind
 FiveQi = Annotated[int, Interval(ge=0, le=255), Kind('5Qi')]
 
 
-@model()
+@model(AnyOf(names=('qfi', 'fiveQi')), AtMostOne(names=('qfi', 'fiveQi')), AnyOf(names=('appId', 'fDescs', 'flowDescs', 'ethfDescs', 'ethFlowDescs')), AtMostOne(names=('appId', 'fDescs', 'flowDescs', 'ethfDescs', 'ethFlowDescs')), With(attribute='sscMode', any_of=('appId',)))
 class QfiAllocEvent(TypedDict, total=False):
     event: Required[SmfEvent]
     timeStamp: Required[DateTime]
@@ -283,13 +283,13 @@ class QfiAllocEvent(TypedDict, total=False):
     pduSeId: PduSessionId
     dnn: Required[Dnn]
     snssai: Required[Snssai]
-    qfi: Required[Qfi]
+    qfi: Qfi
     appId: ApplicationId
     ethFlowDescs: Annotated[list[EthFlowDescription], Len(1, None), FailFast()]
     ethfDescs: Annotated[list[EthFlowDescription], Len(1, 2), FailFast()]
     flowDescs: Annotated[list[FlowDescription], Len(1, None), FailFast()]
     fDescs: Annotated[list[FlowDescription], Len(1, 2), FailFast()]
-    accType: AccessType
+    accType: Annotated[AccessType, Wire(('accType', 'accessType'))]
     pduAccTypes: Annotated[list[AccessType], Len(1, None), FailFast()]
     pduSessType: PduSessionType
     sscMode: SscMode
@@ -299,7 +299,7 @@ class QfiAllocEvent(TypedDict, total=False):
 BitRate = Annotated[str, Matches(('^[0-9]+(\\.[0-9]+)? (bps|Kbps|Mbps|Gbps|Tbps)$',)), Kind('BitRate')]
 
 
-@model()
+@model(AnyOf(names=('ulDelays', 'dlDelays', 'rtDelays', 'ulCongInfo', 'dlCongInfo', 'ulDataRate', 'dlDataRate', 'pdmf')))
 class QosMonEvent(TypedDict, total=False):
     event: Required[SmfEvent]
     timeStamp: Required[DateTime]
@@ -423,7 +423,7 @@ class AddrFqdn(TypedDict, total=False):
     fqdn: str
 
 
-@model()
+@model(AnyOf(names=('upfId', 'upfAddr')))
 class UpfInformation(TypedDict, total=False):
     upfId: str
     upfAddr: AddrFqdn
@@ -501,7 +501,7 @@ NfInstanceId = Annotated[str, Matches(('^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9
 Fqdn = Annotated[str, Matches(('^([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\\.)+[A-Za-z]{2,63}\\.?$', '(?s)^.{4,253}$')), Kind('Fqdn')]
 
 
-@model(AnyOf(names=('dnais', 'easFqdn', 'easIpAddr')))
+@model(AnyOf(names=('dnais', 'easFqdn', 'easIpAddr')), AtMostOne(names=('easFqdn', 'easIpAddr')))
 class TrafficCorrelationNotification(TypedDict, total=False):
     smfId: Required[NfInstanceId]
     tfcCorrId: Required[str]
@@ -740,7 +740,7 @@ class NsmfEventExposure(TypedDict, total=False):
     expiry: DateTime
     repPeriod: DurationSec
     guami: Guami
-    serviveName: ServiceName
+    serviveName: Annotated[ServiceName, Wire(('serviveName', 'serviceName'))]
     supportedFeatures: SupportedFeatures
     sampRatio: SamplingRatio
     partitionCriteria: Annotated[list[PartitioningCriteria], Len(1, None), FailFast()]

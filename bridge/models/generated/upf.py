@@ -6,7 +6,7 @@ from pydantic import FailFast
 from typing_extensions import TypedDict
 
 from bridge.models.base import DateTime, Gpsi, Kind, Known, Matches, Supi, model
-from bridge.models.rules import AnyOf
+from bridge.models.rules import AnyOf, Inside
 
 EventType = Annotated[str, Known(('QOS_MONITORING', 'USER_DATA_USAGE_MEASURES', 'USER_DATA_USAGE_TRENDS', 'TSC_MNGT_INFO')), Kind('EventType')]
 
@@ -63,7 +63,7 @@ class QosMonitoringEvent(TypedDict, total=False):
     dnn: Dnn
     snssai: Snssai
     startTime: DateTime
-    qosMonitoringMeasurement: QosMonitoringMeasurement
+    qosMonitoringMeasurement: Required[QosMonitoringMeasurement]
     achievedSampRatio: SamplingRatio
 
 
@@ -173,7 +173,7 @@ class UserDataUsageMeasurements(TypedDict, total=False):
     throughputStatisticsMeasurement: ThroughputStatisticsMeasurement
 
 
-@model(AnyOf(names=('ueIpv4Addr', 'ueIpv6Prefix', 'ueMacAddr')))
+@model(AnyOf(names=('ueIpv4Addr', 'ueIpv6Prefix', 'ueMacAddr')), Inside(attribute='userDataUsageMeasurements', rule=AnyOf(names=('volumeMeasurement', 'throughputMeasurement', 'applicationRelatedInformation'))))
 class UserDataUsageMeasuresEvent(TypedDict, total=False):
     eventType: Required[EventType]
     timeStamp: Required[DateTime]
@@ -185,11 +185,11 @@ class UserDataUsageMeasuresEvent(TypedDict, total=False):
     dnn: Dnn
     snssai: Snssai
     startTime: DateTime
-    userDataUsageMeasurements: Annotated[list[UserDataUsageMeasurements], Len(1, None), FailFast()]
+    userDataUsageMeasurements: Required[Annotated[list[UserDataUsageMeasurements], Len(1, None), FailFast()]]
     achievedSampRatio: SamplingRatio
 
 
-@model(AnyOf(names=('ueIpv4Addr', 'ueIpv6Prefix', 'ueMacAddr')))
+@model(AnyOf(names=('ueIpv4Addr', 'ueIpv6Prefix', 'ueMacAddr')), Inside(attribute='userDataUsageMeasurements', rule=AnyOf(names=('throughputStatisticsMeasurement',))))
 class UserDataUsageTrendsEvent(TypedDict, total=False):
     eventType: Required[EventType]
     timeStamp: Required[DateTime]
@@ -201,7 +201,7 @@ class UserDataUsageTrendsEvent(TypedDict, total=False):
     dnn: Dnn
     snssai: Snssai
     startTime: DateTime
-    userDataUsageMeasurements: Annotated[list[UserDataUsageMeasurements], Len(1, None), FailFast()]
+    userDataUsageMeasurements: Required[Annotated[list[UserDataUsageMeasurements], Len(1, None), FailFast()]]
     achievedSampRatio: SamplingRatio
 
 
@@ -240,7 +240,7 @@ class TscMngtInfoEvent(TypedDict, total=False):
     dnn: Dnn
     snssai: Snssai
     startTime: DateTime
-    tscMngtInfo: TscManagementInfo
+    tscMngtInfo: Required[TscManagementInfo]
     achievedSampRatio: SamplingRatio
 
 

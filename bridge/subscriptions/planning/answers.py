@@ -5,20 +5,31 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
+from bridge.config.request import event_features
 from bridge.errors import Permanent, Problem
 from bridge.events import jsontext
 from bridge.events.repairs import repair_time
 from bridge.models.times import to_micros
 from bridge.sbi.client import NotAllowed, Peer, Reply
-from bridge.services.api import Api, Subscribing
+from bridge.services import APIS
+from bridge.services.api import Api, Subscribing, mask_of
+from bridge.subscriptions.planning.goal import Goal
 
 _ID_NAMES = ("subId", "subscriptionId")
 
 
 @dataclass(frozen=True)
 class Grant:
-    expiry: float | None
-    features: str | None
+    """What an answer says of the subscription."""
+
+    expiry: float | None = None
+    features: str | None = None
+    known: bool = True  # False for an answer that does not show the subscription, such as a 204
+
+    def withheld(self, goal: Goal, features: str | None) -> tuple[str, ...]:
+        """The events that the producer may not send, given the features in force."""
+        mask, needed = int(features or "0", 16), event_features(APIS[goal.source.service], goal.request or {})
+        return tuple(name for name, any_of in needed.items() if any_of and not mask & mask_of(any_of))
 
 
 def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
@@ -32,7 +43,7 @@ def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
     try:
         if location.startswith("/") or "://" in location:
             url = str(peer.allow(location, base=reply.url))
-            if not url.rstrip("/").endswith("/subscriptions"):
+            if not url.rstrip("/").endswith(how.collection):
                 return url
     except NotAllowed:
         pass  # such as the producer's own idea of its address, behind NAT; the id may still be right
@@ -46,7 +57,10 @@ def grant(reply: Reply, how: Subscribing) -> Grant:
     body = reply.json()
     mask = body.get(how.mask_at)
     features = mask if isinstance(mask, str) and re.fullmatch(r"[0-9A-Fa-f]{0,64}", mask) else None
-    return Grant(_seconds(how.reporting(body).get(how.expiry_at)), features)
+    expiry = _seconds(how.reporting(body).get(how.expiry_at))
+    # A 201 that says nothing grants no expiry. Any other answer has to show the subscription to mean that.
+    shown = expiry is not None or how.events_at in body or (reply.status == 201 and not reply.cut_short)
+    return Grant(expiry, features, shown)
 
 
 def _seconds(value: Any) -> float | None:

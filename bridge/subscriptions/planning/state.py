@@ -1,18 +1,31 @@
 """What the state topic holds.
 
-Format 1: the key `entry/{slot}` has an `Entry` as JSON, and `heard/{slot}` has a `Heard`. `v` is the format.
-Fields may be added without raising it; a reader keeps those that it does not know.
+A *slot* is one subscription at one producer's address: the subscription's name, or `name@apiRoot` where the
+producer is discovered. A *generation* numbers the notifUris that a slot has had.
+
+Format 1 has these keys, each with a JSON value whose `v` is the format:
+
+- `entry/{slot}`: an `Entry`, written by the leader.
+- `heard/{slot}`: a `Heard`, written by any replica.
+- `notice/{name}`: a `Notice`, from one process to all.
+
+Keys and fields may be added without raising `v`. A reader skips such keys, and keeps such fields.
 """
 
 from dataclasses import astuple, dataclass, fields
 from enum import StrEnum
+from functools import lru_cache
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from bridge.events.tokens import Tokens
+from bridge.services.api import Json
 
 FORMAT = 1
+
+UNSUBSCRIBED = "unsubscribed"  # a notice: `sbi-bridge unsubscribe` has run
+NRF_CHANGED = "nrf-changed"  # a notice: the NRF has reported a change among its network functions
 
 
 class Phase(StrEnum):
@@ -40,14 +53,20 @@ class Resource:
     root: str
     http: str
     instance: str | None
+    request: Json | None = None  # that it was last granted; 0.1.0 did not store this
 
     def seal(self, tokens: Tokens) -> str:
         return tokens.seal("resource", list(astuple(self)))
 
-    @classmethod
-    def open(cls, tokens: Tokens, sealed: str | None) -> "Resource | None":
-        values = tokens.open("resource", sealed or "")
-        return None if values is None else cls(*values[: len(fields(cls))])
+    @staticmethod
+    def open(tokens: Tokens, sealed: str | None) -> "Resource | None":
+        return _opened(tokens, tokens.rotations, sealed) if sealed else None
+
+
+@lru_cache(20_000)
+def _opened(tokens: Tokens, rotations: int, sealed: str) -> Resource | None:
+    values = tokens.open("resource", sealed)
+    return None if values is None else Resource(*values[: len(fields(Resource))])
 
 
 class Leftover(_Stored):
@@ -59,7 +78,25 @@ class Leftover(_Stored):
     retry_at: float = 0
 
 
-class Entry(_Stored):
+class Terms(_Stored):
+    """A request, summed up by what a change in each part calls for."""
+
+    site: str = ""  # a hash of which producer and which UEs: a change needs a new subscription
+    digest: str = ""  # a hash of the request: a change needs a PUT
+    address: str = (
+        ""  # a hash of what the notifUri is made from: a PUT, but no reason to repeat a finished one
+    )
+    offered: int | None = None  # the feature mask, which only a POST negotiates; 0.1.0 did not store it
+    immediate: str = ""  # a hash of what immediate reports were asked for, which only a POST does
+
+    @property
+    def key(self) -> str:
+        return f"{self.site}.{self.digest}.{self.address}"
+
+
+class Entry(Terms):
+    """One slot. The fields of `Terms` are those of the subscription that the producer has confirmed."""
+
     v: int = FORMAT
     slot: str
     subscription: str
@@ -67,51 +104,83 @@ class Entry(_Stored):
     serial: int = 0  # grows with each write, so a late duplicate cannot undo a later one
     phase: Phase = Phase.PENDING
 
-    # The configuration that last had its way.
-    asked: str = ""
-    revision: float = 0
+    # The configuration that the leader last acted on, whether or not the producer granted it.
+    asked: str = ""  # its `Terms.key`
+    revision: float = 0  # the time of its file
+    query: str = ""  # a hash of its discovery query
     withdrawn_at: float = 0  # by `sbi-bridge unsubscribe`
 
-    generation: int = 0  # a notifUri of any lower generation is refused
+    generation: int = 0  # of the confirmed subscription
     attempt: int = 0  # the highest generation that a producer may have been given
+    attempted: Terms | None = None  # what that POST asked for
+    unanswered: int = 0  # POSTs in a row that may each have left a subscription behind
+    origin: str | None = None  # the producer's apiRoot, sealed
+    unsure: bool = False  # a PUT went unanswered, so the producer may hold other terms than these
 
-    # What the producer confirmed. The first three are those of `Wanted`.
-    site: str = ""
-    digest: str = ""
-    address: str = ""
+    # What the producer confirmed.
     resource: str | None = None  # None if the producer gave it no usable URL
     confirmed_at: float = 0
+    renewed_at: float = 0
     expiry: float | None = None
     renew_at: float | None = None
+    lifetime: float | None = None  # that this producer last granted
     features: str | None = None
-    ungranted: tuple[str, ...] = ()  # events whose feature is not among them
+    ungranted: tuple[str, ...] = ()  # events that the producer left out, or whose feature it did not grant
+    provisional: bool = False  # its answer was never read, so it may have an expiry that we do not know
+    seamless: bool = False  # it took over from a live one, and so asked for no immediate reports
     readable: bool | None = None  # whether GET finds it; None until tried
-    instance: str | None = None
-    instances: tuple[str, ...] = ()
-    started: int | None = None
+    was_readable: bool = False  # whether GET found its predecessor
+    reread: bool = False  # GET was refused for a reason that may pass
+    suspected_at: float = (
+        0  # when it was last taken for lost on evidence that a producer's quirk could explain
+    )
 
-    error: str | None = None  # of the last attempt to create, replace or renew it
+    # What the NRF said of the producer when the subscription was made.
+    instance: str | None = None
+    instances: tuple[str, ...] = ()  # every id that it has listed at this address
+    started: int | None = None  # its recoveryTime
+
+    error: str | None = None  # of the last attempt to create or replace it
     refused: bool = False
     failures: int = 0
     retry_at: float = 0
+    renew_error: str | None = None
     check_error: str | None = None
+    remark: str | None = None  # something that the operator should know, though the subscription works
     leftovers: tuple[Leftover, ...] = ()
 
-    def admits(self, generation: int) -> bool:
-        """Whether a notifUri of this generation is still good. An implicit subscription's is 0."""
-        return generation >= self.generation or (generation == 0 and self.phase is Phase.IMPLICIT)
+    def admits(self, generation: int, heard: int = 0) -> bool:
+        """Whether a notifUri of this generation is good, given the highest that has delivered an event.
+
+        Good are the newest one that is known to exist, and the latest attempt. An implicit one's is 0.
+        """
+        if generation == 0:
+            return self.phase is Phase.IMPLICIT or self.generation == 0
+        live = max(self.generation, heard)
+        return generation == live or generation >= max(live, self.attempt)
 
     @property
-    def state(self) -> str:
+    def trouble(self) -> str | None:
+        return self.error or self.renew_error or self.check_error
+
+    def state(self, now: float) -> str:
         """The phase, or the trouble that an operator would rather see."""
-        if self.error or self.check_error:
+        if self.trouble:
             return "refused" if self.refused else "failing"
-        return self.phase.value
+        expired = self.phase is Phase.ACTIVE and self.expiry is not None and now >= self.expiry
+        return (Phase.PENDING if expired else self.phase).value
 
 
 class Heard(_Stored):
-    """When some replica last had an event, for those subscriptions where the leader needs to know."""
+    """What the replicas know of a slot's events."""
 
+    v: int = FORMAT
+    at: float  # of the last one
+    generation: int = 0  # the highest that has delivered one
+    reports: dict[str, int] = {}  # of that generation, by the process that received them
+
+
+class Notice(_Stored):
     v: int = FORMAT
     at: float
 

@@ -1,111 +1,187 @@
-"""How an entry changes with each outcome. Like the planner, this has no I/O and no clock."""
+"""How an entry changes with each outcome."""
 
-from bridge.config.request import event_features
 from bridge.errors import BridgeError, Transient
-from bridge.services import APIS
+from bridge.sbi.client import Unanswered
 from bridge.subscriptions.planning.answers import Grant
-from bridge.subscriptions.planning.state import Entry, Leftover, Phase
-from bridge.subscriptions.planning.wanted import END_TOLERANCE, Wanted
+from bridge.subscriptions.planning.goal import END_TOLERANCE, Goal
+from bridge.subscriptions.planning.state import Entry, Leftover, Phase, Terms
 
-REFUSAL_PAUSE = 600.0
+LONGEST_PAUSE = 600.0
 _LONGEST_BACKOFF = 30.0
+_COUNTING_TIME = 3.0  # for the replicas to share how many reports they have had
 _RENEW_AFTER = 0.75  # of the lifetime granted
+_SOONEST_RENEWAL = 0.5
 _MAX_LEFTOVERS = 20
 _MAX_INSTANCE_IDS = 1000
-_UNTROUBLED = {"error": None, "refused": False, "failures": 0, "retry_at": 0.0, "check_error": None}
+_NO_ERROR = {"error": None, "refused": False, "failures": 0, "retry_at": 0.0}
+_UNTROUBLED = _NO_ERROR | {"renew_error": None, "check_error": None}
 
 
-def blank(wanted: Wanted) -> Entry:
-    return Entry(slot=wanted.slot, subscription=wanted.source.subscription, producer=wanted.source.producer)
+def blank(goal: Goal) -> Entry:
+    return Entry(slot=goal.slot, subscription=goal.source.subscription, producer=goal.source.producer)
 
 
-def asked(entry: Entry, wanted: Wanted, revision: float) -> Entry:
-    """This configuration is now the one that has its way."""
-    if entry.asked == wanted.asked:
+def asked(entry: Entry, goal: Goal, revision: float) -> Entry:
+    """The leader acts on this configuration now. A new one gets a fresh start."""
+    if entry.asked == goal.terms.key:
         return entry
-    return entry.but(asked=wanted.asked, revision=revision, producer=wanted.source.producer, **_UNTROUBLED)
+    return entry.but(asked=goal.terms.key, revision=revision, producer=goal.source.producer, **_NO_ERROR)
 
 
-def intended(entry: Entry, now: float) -> Entry:
-    """Saved before a POST. After a crash, the next attempt outranks whatever that POST made."""
-    phase = entry.phase if entry.phase in (Phase.ACTIVE, Phase.IMPLICIT) else Phase.PENDING
-    # From the clock, so that generations keep growing even if the state topic is lost.
-    return entry.but(phase=phase, attempt=max(entry.attempt + 1, entry.generation, int(now * 1000)))
+def settled(entry: Entry, goal: Goal, listed: bool) -> Entry:
+    return entry.but(query=goal.query if listed else entry.query, **_NO_ERROR)
 
 
-def created(entry: Entry, wanted: Wanted, resource: str | None, instance: str | None, now: float) -> Entry:
-    ids = wanted.found.ids if wanted.found else ()
+def intended(entry: Entry, goal: Goal, origin: str, heard: int, now: float) -> Entry:
+    """Saved before a POST, and written as if it will go unanswered, since the leader may die."""
     return entry.but(
+        phase=entry.phase if entry.phase in (Phase.ACTIVE, Phase.IMPLICIT) else Phase.PENDING,
+        # From the clock, so that generations keep growing even if the state topic is lost.
+        attempt=max(entry.attempt + 1, entry.generation + 1, heard + 1, int(now * 1000)),
+        attempted=goal.terms,
+        unanswered=entry.unanswered + 1,
+        retry_at=now + _wait_for_proof(entry.unanswered + 1),
+        origin=origin,
+        query=goal.query if entry.phase is Phase.DELETED else entry.query or goal.query,
+    )
+
+
+def _wait_for_proof(unanswered: int) -> float:
+    """A notification may yet prove that the POST worked, and each further one may leave another behind."""
+    return min(5 * 4.0 ** min(unanswered - 1, 10), LONGEST_PAUSE)
+
+
+def _succeeded(entry: Entry, goal: Goal, generation: int, terms: Terms, now: float) -> Entry:
+    """A new subscription takes the place of the old one, which is left to be deleted."""
+    ids = goal.found.ids if goal.found else ()
+    return abandoned(entry).but(
+        **dict(terms),
         phase=Phase.ACTIVE,
-        generation=entry.attempt,
-        resource=resource,
+        generation=generation,
+        attempt=max(entry.attempt, generation),
         confirmed_at=now,
+        unsure=False,
         readable=None,
+        was_readable=bool(entry.readable) and entry.site == terms.site,
+        reread=False,
         features=None,
-        expiry=None,
-        instance=instance,
+        ungranted=(),
+        remark=None,
+        instance=instance_of(entry, goal),
         instances=tuple(dict.fromkeys(ids + entry.instances))[:_MAX_INSTANCE_IDS],
-        started=wanted.found.started if wanted.found else None,
+        started=goal.found.started if goal.found else None,
     )
 
 
-def granted(entry: Entry, wanted: Wanted, grant: Grant, now: float) -> Entry:
-    """The producer took the request."""
-    features = entry.features if grant.features is None else grant.features
-    mask = int(features or "0", 16)
-    needed = event_features(APIS[wanted.source.service], wanted.request or {})
-    ungranted = [
-        name for name, any_of in needed.items() if any_of and not any(mask >> (n - 1) & 1 for n in any_of)
-    ]
-    return expiring(entry, wanted, grant.expiry, now).but(
-        site=wanted.site,
-        digest=wanted.digest,
-        address=wanted.address,
-        features=features,
-        ungranted=tuple(ungranted),
-        **_UNTROUBLED,
+def instance_of(entry: Entry, goal: Goal) -> str | None:
+    """Of several ids that the NRF lists at one address, one that is new is the live one."""
+    ids = goal.found.ids if goal.found else ()
+    new = [name for name in ids if name not in entry.instances]
+    return next(iter(new or ([entry.instance] if entry.instance in ids else ids)), None)
+
+
+def created(
+    entry: Entry, goal: Goal, resource: str | None, grant: Grant, asked_at: float, now: float
+) -> Entry:
+    entry = _succeeded(entry, goal, entry.attempt, goal.terms, asked_at)
+    entry = entry.but(resource=resource, unanswered=0, provisional=not grant.known, **_UNTROUBLED)
+    if grant.known:
+        entry = entry.but(lifetime=grant.expiry - now if grant.expiry and grant.expiry > now else None)
+    return granted(entry, goal, grant, now)
+
+
+def proved(entry: Entry, goal: Goal, generation: int, now: float) -> Entry:
+    """A notification has come for a POST that was never answered. There is no URL to manage it by."""
+    latest = generation == entry.attempt and entry.attempted
+    entry = _succeeded(entry, goal, generation, latest or Terms(), now).but(
+        provisional=True,
+        renew_error=None,
+        check_error=None,
+        remark="the producer's answer was lost, so it cannot be read, renewed or deleted",
     )
+    if entry.lifetime:  # it was probably granted the same as its predecessor
+        entry = expiring(entry, goal, max(generation / 1000 + entry.lifetime, now + 1), now)
+    return entry.but(**_NO_ERROR) if latest else entry
 
 
-def expiring(entry: Entry, wanted: Wanted, expiry: float | None, now: float) -> Entry:
-    if expiry is None or expiry <= now + 0.1:  # one in the past only shows that the producer's clock is wrong
-        return entry.but(expiry=None, renew_at=None)
-    enough = wanted.ends_by(expiry)
+def replaced(entry: Entry, goal: Goal, asked_at: float) -> Entry:
+    terms = goal.terms
     return entry.but(
-        expiry=expiry, renew_at=None if enough else now + max(0.5, _RENEW_AFTER * (expiry - now))
+        digest=terms.digest, address=terms.address, unsure=False, confirmed_at=asked_at, **_NO_ERROR
     )
 
 
-def lifetime(entry: Entry) -> float:
-    """How long the producer last granted."""
-    return ((entry.expiry or 0) - (entry.renew_at or 0)) / (1 - _RENEW_AFTER)
+def granted(entry: Entry, goal: Goal, grant: Grant, now: float) -> Entry:
+    """Take from an answer what the producer has granted. One that does not say changes nothing."""
+    if not grant.known:
+        return entry
+    features = entry.features if grant.features is None else grant.features
+    entry = entry.but(features=features, ungranted=grant.withheld(goal, features), provisional=False)
+    return expiring(entry, goal, grant.expiry, now)
+
+
+def expiring(entry: Entry, goal: Goal, expiry: float | None, now: float) -> Entry:
+    if expiry is None or expiry <= now + 0.1:  # one in the past only shows that the producer's clock is wrong
+        return entry.but(expiry=None, renew_at=None, renew_error=None)
+    if expiry == entry.expiry and not (entry.renew_at is None and entry.digest == goal.terms.digest):
+        return entry
+    renew_at = None if goal.ends_by(expiry) else now + max(_SOONEST_RENEWAL, _RENEW_AFTER * (expiry - now))
+    return entry.but(expiry=expiry, renew_at=renew_at, renew_error=None)
 
 
 def failed(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry:
-    pause = REFUSAL_PAUSE
-    if isinstance(error, Transient):
-        pause = max(backoff(entry.failures) * (0.75 + jitter / 4), error.retry_after)
+    """Creating or replacing it did not work."""
     refused = not isinstance(error, Transient)
+    if not refused:
+        pause = max(backoff(entry.failures) * (0.75 + jitter / 4), error.retry_after)
+    elif entry.key == entry.asked:  # the producer has granted this very request before, and may again
+        pause = min(2.0 ** min(entry.failures, 10), LONGEST_PAUSE)
+    else:
+        pause = LONGEST_PAUSE
     return entry.but(error=str(error), refused=refused, failures=entry.failures + 1, retry_at=now + pause)
+
+
+def not_created(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry:
+    """The POST that `intended` announced did not bring a subscription that we know of."""
+    entry = failed(entry, error, now, jitter)
+    if isinstance(error, Unanswered):
+        entry = entry.but(retry_at=max(entry.retry_at, now + _wait_for_proof(entry.unanswered)))
+    else:
+        entry = entry.but(unanswered=entry.unanswered - 1)
+    if entry.renew_at is None or entry.renew_at > now:
+        return entry
+    soonest = entry.retry_at if isinstance(error, Unanswered) else now + error.retry_after
+    entry = not_renewed(entry, error, now)
+    return entry.but(renew_at=max(entry.renew_at or 0, soonest))
+
+
+def not_renewed(entry: Entry, error: BridgeError, now: float) -> Entry:
+    """Try again well before the expiry, whatever else is being waited for."""
+    left = (entry.expiry or now) - now
+    pause = max(min(left / 3, _LONGEST_BACKOFF), _SOONEST_RENEWAL, error.retry_after)
+    return entry.but(renew_at=now + pause, renew_error=str(error))
 
 
 def backoff(failures: int) -> float:
     return min(0.5 * 2.0 ** min(failures, 10), _LONGEST_BACKOFF)
 
 
-def lost(entry: Entry, wanted: Wanted) -> Entry:
-    """The producer no longer has it, which is how a bounded subscription is meant to end."""
-    phase = Phase.FINISHED if wanted.bounded else Phase.PENDING
-    return entry.but(phase=phase, resource=None, expiry=None, renew_at=None, check_error=None)
+def lost(entry: Entry, goal: Goal, now: float, surely: bool) -> Entry:
+    """The producer no longer has it. Unless that is sure, its URL is kept, to delete it after all."""
+    entry = entry.but(phase=Phase.PENDING, expiry=None, renew_at=None, renew_error=None, check_error=None)
+    if not entry.unanswered:
+        entry = entry.but(**_NO_ERROR)
+    if goal.most_reports:  # this is how it is meant to end, if it has made them all
+        entry = entry.but(retry_at=max(entry.retry_at, now + _COUNTING_TIME))
+    return entry.but(resource=None) if surely else entry
 
 
-def finished(entry: Entry, wanted: Wanted, now: float) -> Entry:
+def finished(entry: Entry, goal: Goal, now: float) -> Entry:
     # One that ends by its count is left to the producer, which may have reports for other UEs to send.
-    if wanted.ends is not None and wanted.ends_by(now):
-        entry = abandoned(entry, doubtful=True, not_before=wanted.ends + END_TOLERANCE)
-    return entry.but(
-        phase=Phase.FINISHED, site=wanted.site, digest=wanted.digest, renew_at=None, **_UNTROUBLED
-    )
+    if goal.ends is not None and goal.ends_by(now):
+        entry = abandoned(entry.but(phase=Phase.FINISHED), not_before=goal.ends + END_TOLERANCE)
+    terms = {"site": goal.terms.site, "digest": goal.terms.digest}
+    return entry.but(phase=Phase.FINISHED, renew_at=None, **terms, **_UNTROUBLED)
 
 
 def adopted(entry: Entry) -> Entry:
@@ -114,9 +190,13 @@ def adopted(entry: Entry) -> Entry:
 
 def retired(entry: Entry, revision: float, not_before: float = 0) -> Entry:
     """The entry stays, so that a subscription that cannot be deleted stays refused."""
-    entry = abandoned(entry, not_before=not_before)
-    return entry.but(
-        phase=Phase.DELETED, generation=_above_all(entry), asked="", revision=revision, **_UNTROUBLED
+    return abandoned(entry, not_before).but(
+        phase=Phase.DELETED,
+        generation=_above_all(entry),
+        asked="",
+        revision=revision,
+        remark=None,
+        **_UNTROUBLED,
     )
 
 
@@ -124,11 +204,11 @@ def _above_all(entry: Entry) -> int:
     return max(entry.attempt, entry.generation) + 1
 
 
-def abandoned(entry: Entry, doubtful: bool = False, not_before: float = 0) -> Entry:
+def abandoned(entry: Entry, not_before: float = 0) -> Entry:
     """Move the resource to those that are to be deleted."""
-    old = (
-        [Leftover(resource=entry.resource, doubtful=doubtful, retry_at=not_before)] if entry.resource else []
-    )
-    return entry.but(
-        resource=None, expiry=None, renew_at=None, leftovers=(*entry.leftovers, *old)[-_MAX_LEFTOVERS:]
-    )
+    old = []
+    if entry.resource:
+        doubtful = entry.phase is not Phase.ACTIVE
+        old = [Leftover(resource=entry.resource, doubtful=doubtful, retry_at=not_before)]
+    leftovers = (*entry.leftovers, *old)[-_MAX_LEFTOVERS:]
+    return entry.but(resource=None, expiry=None, renew_at=None, leftovers=leftovers)

@@ -1,4 +1,4 @@
-"""What the configuration asks for, at one producer."""
+"""A goal: what the configuration asks for, for one subscription at one producer's address."""
 
 import hashlib
 import json
@@ -13,25 +13,27 @@ from bridge.models.times import to_micros
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
 from bridge.services.api import Json, Target
+from bridge.subscriptions.planning import requests
+from bridge.subscriptions.planning.state import Terms
 
 END_TOLERANCE = 1.0  # producers round an expiry to whole seconds
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Goal:
     source: Source
     request: Json | None = None  # None for an implicit subscription
+    terms: Terms = Terms()  # noqa: RUF009, it is frozen
     paths: tuple[str, ...] = ()  # of the API, in the order to try
-    # Hashes, by what a change in each calls for.
-    site: str = ""  # which producer and which UEs: a new subscription
-    digest: str = ""  # the request: a PUT
-    address: str = ""  # what the notifUri is made from: a PUT, but no reason to repeat a finished one
+    timeout: float = 5
     check_every: float = 30
-    silence: float | None = None
-    ends: float | None = None
-    one_time: bool = False
-    bounded: bool = False  # it ends of itself, after some number of reports
+    silence: float | None = None  # with no event for this long, it is made again
+    ends: float | None = None  # the configured end date
+    most_reports: int | None = None  # it ends of itself after this many
+    # For a producer that is discovered:
     found: Instance | None = None
+    query: str = ""  # a hash of the discovery query
+    forget_after: float = 0
 
     def ends_by(self, time: float) -> bool:
         return self.ends is not None and time >= self.ends - END_TOLERANCE
@@ -39,10 +41,6 @@ class Wanted:
     @property
     def slot(self) -> str:
         return self.source.slot
-
-    @property
-    def asked(self) -> str:
-        return f"{self.site}.{self.digest}.{self.address}"
 
 
 def source_of(settings: Settings, name: str, found: Instance | None = None) -> Source:
@@ -69,41 +67,35 @@ def implicit_uri(settings: Settings, name: str) -> str:
     return Tokens(settings.secrets).notif_uri(settings.sbi.public_url, source_of(settings, name))
 
 
-def wanted_of(settings: Settings, name: str, key_id: str, found: Instance | None = None) -> Wanted:
+def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None = None) -> Goal:
     subscription, source = settings.subscriptions[name], source_of(settings, name, found)
     producer, request = settings.producers[subscription.producer], subscription.request
     how = APIS[producer.service].subscribing
     if request is None or how is None:
-        return Wanted(source)
+        return Goal(source)
     options = how.reporting(request)
-    one_time = options.get("notifMethod") == "ONE_TIME"
-    muted = options.get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
-    paths = (
-        (producer.api_path,)
-        if producer.api_path
-        else (how.path, *DIALECTS[producer.dialect].paths.get(producer.service, ()))
-    )
-    return Wanted(
-        source=source,
-        request=request,
-        paths=paths,
-        site=_hash(
-            source.producer,
-            source.service,
-            source.root,
-            producer.api_path,
-            source.scope,
-            source.supi,
-            source.gpsi,
-        ),
+    ues = (source.scope, source.supi, source.gpsi)
+    terms = Terms(
+        site=_hash(source.producer, source.service, source.root, producer.api_path, *ues),
         digest=_hash(request),
         address=_hash(settings.sbi.public_url, key_id),
+        offered=int(requests.completed(how, request, subscription.more_features).get(how.mask_at) or "0", 16),
+        immediate=_hash(requests.coverage(how, request)) if requests.is_immediate(request) else "",
+    )
+    alternative_paths = DIALECTS[producer.dialect].paths.get(producer.service, ())
+    return Goal(
+        source=source,
+        request=requests.completed(how, request, subscription.more_features),
+        terms=terms,
+        paths=(producer.api_path,) if producer.api_path else (how.path, *alternative_paths),
+        timeout=producer.timeout,
         check_every=producer.check_every,
-        silence=None if muted else subscription.silence,
+        silence=None if requests.is_muted(how, request) else subscription.silence,
         ends=to_micros(options[how.expiry_at]) / 1e6 if how.expiry_at in options else None,
-        one_time=one_time,
-        bounded=one_time or bool(options.get("maxReportNbr")),
+        most_reports=how.most_reports(request),
         found=found,
+        query=_hash(producer.discover) if found else "",
+        forget_after=producer.forget_after,
     )
 
 

@@ -1,47 +1,57 @@
 """Deletes subscriptions that are no longer wanted. Their notifUris are already refused."""
 
 import time
+from collections.abc import Awaitable, Callable
 
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.tokens import Tokens
 from bridge.logs import log
+from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
+from bridge.subscriptions.actions.job import GONE, Context
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.state import Entry, Leftover, Resource
 from bridge.subscriptions.planning.transitions import backoff
 
 _MAX_ATTEMPTS = 130  # about an hour
+_MAX_REFUSALS = 6
+
+Request = Callable[[Peer, str, str], Awaitable[Reply]]
 
 
-async def sweep(entry: Entry, core: Core, tokens: Tokens) -> Entry:
+async def sweep(context: Context, entry: Entry, in_use: Callable[[str], bool]) -> None:
+    """`in_use` says whether a URL is now that of a live subscription of ours."""
     remaining = []
     for leftover in entry.leftovers:
+        resource = Resource.open(context.tokens, leftover.resource)
+        if resource and in_use(resource.url):
+            continue
         if leftover.retry_at > time.time():
             remaining.append(leftover)
             continue
         try:
-            await delete(leftover, core, tokens)
+            await delete(leftover, context.core, context.tokens, context.request)
         except BridgeError as error:
-            if isinstance(error, Transient) and leftover.attempts < _MAX_ATTEMPTS:
+            if resource and leftover.attempts < (
+                _MAX_ATTEMPTS if isinstance(error, Transient) else _MAX_REFUSALS
+            ):
                 retry_at = time.time() + max(backoff(leftover.attempts), error.retry_after)
                 remaining.append(leftover.but(attempts=leftover.attempts + 1, retry_at=retry_at))
             else:
                 log.warning("an old subscription could not be deleted", slot=entry.slot, error=str(error))
-    return entry.but(leftovers=tuple(remaining))
+    await context.store.save(entry.but(leftovers=tuple(remaining)))
 
 
-async def delete(leftover: Leftover, core: Core, tokens: Tokens) -> None:
+async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Request) -> None:
     resource = Resource.open(tokens, leftover.resource)
     if resource is None:
         raise Permanent("its URL was sealed with a secret that is no longer configured")
     peer = core.peer(resource.producer, resource.root, resource.http, resource.instance)
-    found = await core.client.request(peer, "GET", resource.url)
-    if answers.is_another(found, resource.notif_uri):
+    found = await request(peer, "GET", resource.url)
+    if not found.ok and isinstance(failure := found.failure(), Transient):
+        raise failure
+    if answers.is_another(found, resource.notif_uri) or (leftover.doubtful and not found.ok):
         return
-    if leftover.doubtful and not found.ok:
-        if isinstance(failure := found.failure(), Transient):
-            raise failure
-        return
-    reply = await core.client.request(peer, "DELETE", resource.url)
-    if not reply.ok and reply.status not in (404, 410):
+    reply = await request(peer, "DELETE", resource.url)
+    if not reply.ok and reply.status not in GONE:
         raise reply.failure()

@@ -1,0 +1,81 @@
+"""Reads a subscription back, to see that the producer still has it."""
+
+import time
+from dataclasses import replace
+
+from bridge.errors import BridgeError, Transient
+from bridge.sbi.client import Reply
+from bridge.subscriptions.actions.job import GONE, NOT_SUPPORTED, Job
+from bridge.subscriptions.planning import answers, transitions
+from bridge.subscriptions.planning.planner import LONG_SILENCE
+from bridge.subscriptions.planning.state import Entry, Resource
+
+_FIRST_READ_AGAIN = 2.0
+
+
+async def check(job: Job, entry: Entry) -> float:
+    """Gives the seconds until it should be read again."""
+    resource, pause = job.resource(entry), job.goal.check_every
+    if resource is None:  # it was sealed with a secret that is no longer configured, and so is its notifUri
+        await lose(job, entry)
+        return 0
+    try:
+        reply = await job.call(resource, "GET")
+        if not job.is_gone(reply, entry, resource):
+            checked = _read(job, entry, reply, resource)
+        elif entry.readable:
+            await lose(job, entry)
+            return 0
+        elif not _can_be_believed(entry, reply):
+            checked = _unreadable(job, entry)
+        elif time.time() - entry.suspected_at >= LONG_SILENCE:
+            await lose(job, entry.but(suspected_at=time.time()))
+            return 0
+        else:
+            raise Transient("the producer does not find the subscription that it has just made")
+    except BridgeError as error:
+        checked = entry.but(check_error=str(error))
+        pause = max(
+            pause if entry.readable or entry.check_error else min(pause, _FIRST_READ_AGAIN), error.retry_after
+        )
+        if entry.check_error is None:
+            job.log.warning("a subscription could not be checked", error=str(error))
+    if checked != entry:
+        await job.save(checked)
+    return pause
+
+
+def _can_be_believed(entry: Entry, reply: Reply) -> bool:
+    """Some producers answer 404 to every GET. So the first one counts only if this one is known to do
+    better.
+    """
+    return entry.was_readable or (
+        reply.status in GONE and reply.json().get("cause") == "SUBSCRIPTION_NOT_FOUND"
+    )
+
+
+def _unreadable(job: Job, entry: Entry, reread: bool = False) -> Entry:
+    if entry.readable is None:
+        job.log.info("the producer cannot read subscriptions back; set `silence` to notice a loss")
+    return entry.but(readable=False, reread=reread, check_error=None)
+
+
+def _read(job: Job, entry: Entry, reply: Reply, resource: Resource) -> Entry:
+    if not reply.ok:
+        if entry.readable or isinstance(reply.failure(), Transient):
+            raise reply.failure()
+        return _unreadable(job, entry, reread=reply.status not in NOT_SUPPORTED)
+    entry = entry.but(readable=True, reread=False, check_error=None)
+    if reply.moved:
+        entry = entry.but(resource=replace(resource, url=reply.url).seal(job.context.tokens))
+    grant = answers.grant(reply, job.how)
+    if entry.provisional:
+        return transitions.granted(entry, job.goal, grant, time.time())
+    return entry if grant.expiry is None else transitions.expiring(entry, job.goal, grant.expiry, time.time())
+
+
+async def lose(job: Job, entry: Entry) -> None:
+    (job.log.info if job.goal.most_reports else job.log.warning)(
+        "the producer no longer has this subscription"
+    )
+    await job.save(transitions.lost(entry, job.goal, time.time(), surely=True))

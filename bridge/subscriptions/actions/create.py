@@ -1,0 +1,106 @@
+"""Makes a subscription: the first one, or a successor to one that may still deliver."""
+
+import asyncio
+import random
+import time
+from contextlib import suppress
+
+from bridge.errors import BridgeError, Permanent, Transient
+from bridge.events.source import Source
+from bridge.health import Health
+from bridge.sbi.client import Reply
+from bridge.services.api import Json
+from bridge.subscriptions.actions.job import NOT_SUPPORTED, Job
+from bridge.subscriptions.planning import answers, requests, transitions
+from bridge.subscriptions.planning.state import Entry, Phase, Resource
+
+# A POST that is given up on may leave a subscription behind, so a late answer is waited for.
+_POST_PATIENCE = 60.0
+_RETRIEVAL_TIME = 1.0  # an SMF sends what it held as notifications
+
+
+async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) -> None:
+    """`seamless` says that the old one still delivers just this, so that no report need be repeated."""
+    goal, tokens = job.goal, job.context.tokens
+    origin, heard = (
+        tokens.seal("origin", [goal.source.root]),
+        job.context.store.evidence.generation(goal.slot),
+    )
+    before, entry = entry, await job.save(transitions.intended(entry, goal, origin, heard, time.time()))
+    source = job.source(entry.attempt, transitions.instance_of(entry, goal))
+    request = requests.repeated(job.how, job.request) if seamless and not goal.most_reports else job.request
+    notif_uri = job.notif_uri(source)
+    try:
+        await _retrieve(job, entry)
+        asked_at = time.time()
+        reply = await _post(job, source, job.body(request, notif_uri))
+        url = answers.created_url(reply, job.how, job.peer(source))
+    except BridgeError as error:
+        await job.save_failure(before, transitions.not_created(entry, error, time.time(), random.random()))
+        return
+    if (old := job.resource(entry)) and old.url == url:  # the same URL again: the old one is no more
+        entry = entry.but(resource=None)
+    with suppress(Transient):  # what the old one has gathered since
+        await _retrieve(job, entry)
+    made = url and Resource(
+        url, notif_uri, source.producer, source.root, source.http, source.instance, job.request
+    )
+    grant = answers.grant(reply, job.how)
+    entry = transitions.created(
+        entry, goal, made.seal(tokens) if made else None, grant, asked_at, time.time()
+    )
+    remark = await job.publish_reports(reply, source) or (
+        before.remark if seamless and not before.unanswered else None
+    )
+    await job.save_outcome(entry.but(seamless=seamless, remark=remark))
+    job.log.info("subscribed", api_root=source.root, reason=reason)
+    if entry.ungranted:
+        job.log.warning(
+            "the producer did not grant the feature of some events, and may not send them",
+            events=list(entry.ungranted),
+            granted=entry.features,
+        )
+
+
+async def _post(job: Job, source: Source, body: Json) -> Reply:
+    late = Health("subscribing", subscription=source.subscription, api_root=source.root)
+    complaint = f"the producer has not answered in {job.goal.timeout:g} s; still waiting"
+    timer = asyncio.get_running_loop().call_later(job.goal.timeout, late.failed, complaint)
+    try:
+        for path in job.goal.paths:
+            url, patience = f"{source.root}{path}{job.how.collection}", max(job.goal.timeout, _POST_PATIENCE)
+            reply = await job.context.request(job.peer(source), "POST", url, body, patience)
+            if reply.status not in NOT_SUPPORTED:
+                break
+        return reply
+    finally:
+        timer.cancel()
+        late.error = None
+
+
+async def _retrieve(job: Job, entry: Entry) -> None:
+    """Fetch what a muted subscription holds, which would be deleted with it. Raises only what may pass."""
+    old = job.resource(entry)
+    if old is None or entry.phase is not Phase.ACTIVE or old.root != job.goal.source.root:
+        return
+    request = old.request or (job.request if entry.digest == job.goal.terms.digest else {})
+    if not requests.is_muted(job.how, request):
+        return
+    try:
+        if entry.readable and job.is_gone(await job.call(old, "GET"), entry, old):
+            return
+        reply = await job.call(
+            old, *job.how.change(requests.retrieving(job.how, request), job.body, old.notif_uri)
+        )
+        if not reply.ok:
+            raise reply.failure()
+    except Transient as error:
+        # With no answer it may have worked, and it is the successor that must not be held up for ever.
+        if entry.failures < 3 and (entry.expiry is None or entry.expiry - time.time() > 30):
+            raise Transient(f"what it holds could not be retrieved: {error}", error.retry_after) from None
+        job.log.error("what a muted subscription held could not be retrieved", error=str(error))
+    except Permanent as error:
+        job.log.error("what a muted subscription held could not be retrieved", error=str(error))
+    else:
+        await job.publish_reports(reply, job.source(entry.generation, entry.instance))
+        await asyncio.sleep(_RETRIEVAL_TIME)

@@ -1,0 +1,140 @@
+"""What the actions share: the way to the producer, to the topics and to the state."""
+
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import tenacity
+
+from bridge.errors import Problem, Transient
+from bridge.events.source import Source
+from bridge.events.tokens import Tokens
+from bridge.listener.ingest import Ingest
+from bridge.logs import log
+from bridge.sbi.client import Peer, Reply
+from bridge.sbi.core import Core
+from bridge.services import APIS
+from bridge.services.api import Json
+from bridge.subscriptions.planning import answers
+from bridge.subscriptions.planning.goal import Goal
+from bridge.subscriptions.planning.state import Entry, Resource
+from bridge.subscriptions.store import Store
+from bridge.tasks import backoff
+
+GONE = (404, 410)
+NOT_SUPPORTED = (*GONE, 405, 501)
+_PERSISTENCE = 30.0
+
+
+class NotLeading(Exception):
+    """This replica lost the lead between planning a request and sending it."""
+
+
+@dataclass
+class Context:
+    """The parts of the bridge that actions use."""
+
+    core: Core
+    tokens: Tokens
+    store: Store
+    ingest: Ingest
+    leading: Callable[[], bool]
+    busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
+
+    async def request(
+        self, peer: Peer, method: str, url: str, body: Any = None, patience: float | None = None
+    ) -> Reply:
+        if not self.leading():
+            raise NotLeading
+        if (wait := self.busy_until.get(peer.root, 0) - time.time()) > 0:
+            raise Transient("the producer has asked for a pause", wait)
+        reply = await self.core.client.request(peer, method, url, body, patience=patience)
+        if not reply.ok and (pause := reply.failure().retry_after):
+            self.busy_until[peer.root] = time.time() + pause
+        return reply
+
+
+class Job:
+    """One step towards one goal. An action raises BridgeError only if its outcome could not be saved."""
+
+    def __init__(self, context: Context, goal: Goal, public_url: str) -> None:
+        self.context = context
+        self.goal = goal
+        self.api = APIS[goal.source.service]
+        assert self.api.subscribing and goal.request
+        self.how = self.api.subscribing
+        self.request: Json = goal.request
+        self.log = log.bind(subscription=goal.source.subscription, producer=goal.source.producer)
+        self.save = context.store.save
+        self._public_url = public_url
+
+    def source(self, generation: int, instance: str | None) -> Source:
+        return replace(self.goal.source, generation=generation, instance=instance)
+
+    def notif_uri(self, source: Source) -> str:
+        return self.context.tokens.notif_uri(self._public_url, source)
+
+    def body(self, request: Json, notif_uri: str) -> Json:
+        return self.how.body(request, self.goal.source.subscription, notif_uri, self.context.core.instance_id)
+
+    def peer(self, of: Source | Resource) -> Peer:
+        return self.context.core.peer(of.producer, of.root, of.http, of.instance)
+
+    def resource(self, entry: Entry) -> Resource | None:
+        return Resource.open(self.context.tokens, entry.resource)
+
+    async def call(self, resource: Resource, method: str, body: Any = None) -> Reply:
+        return await self.context.request(self.peer(resource), method, resource.url, body)
+
+    def is_gone(self, reply: Reply, entry: Entry, resource: Resource) -> bool:
+        """What a GET's answer says. The producer may hold the notifUri of a PUT that went unanswered."""
+        ours = (resource.notif_uri, self.notif_uri(self.source(entry.generation, entry.instance)))
+        return reply.status in GONE or all(answers.is_another(reply, uri) for uri in ours)
+
+    async def publish_reports(self, reply: Reply, source: Source) -> str | None:
+        """The events inside an answer. Gives a remark if any were lost."""
+        remark = None
+        if reply.cut_short:
+            remark = "the reports in the producer's answer are lost: it was too large. Ask for fewer at once"
+        elif body := answers.reports(reply, self.api, source.subscription):
+            try:
+                await _persist(lambda: self.context.ingest.accept(body, source, body, None))
+            except Problem:
+                self.log.warning("the reports in the producer's answer went to the dead-letter topic")
+            except Transient as error:
+                remark = f"the reports in the producer's answer are lost: {error}"
+        if remark:
+            self.log.error(remark)
+        return remark
+
+    async def save_outcome(self, entry: Entry) -> None:
+        """For what the producer will not say twice: it is tried for a while, even through a lapse of
+        the lead.
+        """
+
+        async def save_if_leading() -> None:
+            if not self.context.leading():
+                raise Transient("this replica is cut off from Kafka")
+            await self.save(entry)
+
+        try:
+            await self.save(entry)
+        except Transient:
+            await _persist(save_if_leading)
+
+    async def save_failure(self, before: Entry, after: Entry) -> None:
+        if after.trouble != before.trouble:
+            self.log.error("subscribing failed", error=after.trouble)
+        await self.save(after)
+
+
+async def _persist(call: Callable[[], Awaitable[object]]) -> None:
+    async for attempt in tenacity.AsyncRetrying(
+        retry=tenacity.retry_if_exception_type(Transient),
+        wait=backoff(0.2, 2),
+        stop=tenacity.stop_after_delay(_PERSISTENCE),
+        reraise=True,
+    ):
+        with attempt:
+            await call()

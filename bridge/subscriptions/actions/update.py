@@ -1,0 +1,116 @@
+"""Changes or renews a subscription where it is. Where the producer will not have that, a successor is
+made.
+"""
+
+import dataclasses
+import random
+import time
+
+from bridge.errors import BridgeError, Permanent, Transient
+from bridge.sbi.client import Reply, Unanswered
+from bridge.services.api import Json
+from bridge.subscriptions.actions.check import lose
+from bridge.subscriptions.actions.create import create
+from bridge.subscriptions.actions.job import Job
+from bridge.subscriptions.planning import answers, requests, transitions
+from bridge.subscriptions.planning.state import Entry, Resource
+
+
+class _Gone(Exception):
+    """The producer no longer has the subscription."""
+
+
+async def replace(job: Job, entry: Entry, reason: str) -> None:
+    resource, unchanged = job.resource(entry), entry.digest == job.goal.terms.digest and not entry.unsure
+    if resource is None or job.how.patches:  # a PATCH cannot change all that a configuration can
+        return await create(job, entry, reason, seamless=unchanged)
+    source = job.source(entry.generation, entry.instance)
+    request = (
+        requests.repeated(job.how, job.request)
+        if unchanged
+        else requests.without_immediate_reports(job.request)
+    )
+    before, entry, asked_at = entry, await job.save(entry.but(unsure=True)), time.time()
+    try:
+        reply = await _send(job, entry, resource, request, job.notif_uri(source))
+    except _Gone:
+        return await lose(job, entry)
+    except Permanent as error:
+        return await create(job, entry.but(unsure=before.unsure), f"{reason}, and PUT {error}", unchanged)
+    except BridgeError as error:
+        entry = entry.but(unsure=before.unsure or isinstance(error, Unanswered))
+        return await job.save_failure(before, transitions.failed(entry, error, time.time(), random.random()))
+    entry = _moved(
+        job, entry, dataclasses.replace(resource, notif_uri=job.notif_uri(source), request=job.request), reply
+    )
+    entry = transitions.replaced(entry, job.goal, asked_at)
+    entry = transitions.granted(entry, job.goal, answers.grant(reply, job.how), time.time())
+    await job.save_outcome(entry.but(remark=await job.publish_reports(reply, source) or entry.remark))
+    job.log.info("replaced", reason=reason)
+    return None
+
+
+async def renew(job: Job, entry: Entry, reason: str) -> None:
+    """If a change of configuration is being refused, it is the earlier request that is renewed."""
+    goal, resource = job.goal, job.resource(entry)
+    current = (entry.site, entry.digest) == (goal.terms.site, goal.terms.digest)
+    request = job.request if current else resource.request if resource else None
+    try:
+        if resource is None or request is None:
+            raise Permanent("it has no URL" if resource is None else "its request is not known")
+        entry = await _extend(job, entry, resource, request)
+    except _Gone:
+        await lose(job, entry)
+    except BridgeError as error:
+        # Renewing starts at three quarters of the lifetime. The end of it is kept for making a successor.
+        granted_at = max(entry.confirmed_at, entry.renewed_at)
+        hurry = time.time() - granted_at > 0.85 * ((entry.expiry or 0) - granted_at)
+        if (
+            current
+            and (isinstance(error, Permanent) or hurry)
+            and (not entry.unanswered or time.time() >= entry.retry_at)
+        ):
+            await create(
+                job, entry, f"{reason}, and it cannot be renewed: {error}", seamless=not entry.unsure
+            )
+        else:
+            await job.save_failure(entry, transitions.not_renewed(entry, error, time.time()))
+    else:
+        await job.save_outcome(entry)
+        job.log.info("renewed")
+
+
+async def _extend(job: Job, entry: Entry, resource: Resource, request: Json) -> Entry:
+    """The entry with a later expiry, or none. Raises Permanent unless the producer shows that."""
+    reply = await _send(job, entry, resource, requests.repeated(job.how, request), resource.notif_uri)
+    remark = await job.publish_reports(reply, job.source(entry.generation, entry.instance))
+    grant, now = answers.grant(reply, job.how), time.time()
+    if not grant.known and entry.readable:
+        read = await job.call(resource, "GET")
+        if not read.ok:
+            raise read.failure()
+        grant = answers.grant(read, job.how)
+    if not grant.known or (grant.expiry is not None and grant.expiry <= (entry.expiry or 0)):
+        raise Permanent("the producer shows no later expiry")
+    entry = _moved(job, entry, resource, reply).but(remark=remark or entry.remark)
+    return transitions.expiring(entry, job.goal, grant.expiry, now).but(renewed_at=now)
+
+
+async def _send(job: Job, entry: Entry, resource: Resource, request: Json, notif_uri: str) -> Reply:
+    # A producer that restarts may give the URL to another consumer, whose subscription this would overwrite.
+    if entry.readable:
+        found = await job.call(resource, "GET")
+        if job.is_gone(found, entry, resource):
+            raise _Gone
+        if not found.ok and isinstance(failure := found.failure(), Transient):
+            raise Transient(str(failure), failure.retry_after)
+    reply = await job.call(resource, *job.how.change(request, job.body, notif_uri))
+    if not reply.ok:
+        raise reply.failure()
+    return reply
+
+
+def _moved(job: Job, entry: Entry, resource: Resource, reply: Reply) -> Entry:
+    if reply.moved:
+        resource = dataclasses.replace(resource, url=reply.url)
+    return entry.but(resource=resource.seal(job.context.tokens))

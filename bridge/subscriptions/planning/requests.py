@@ -1,0 +1,60 @@
+"""Variations on a configured request, for the occasions on which it is sent."""
+
+from collections.abc import Collection
+from typing import Any
+
+from bridge.services.api import Json, Subscribing, mask_of
+
+_IMMEDIATE = ("ImmeRep", "immRep", "immediateFlag")
+
+
+def completed(how: Subscribing, request: Json, more_features: Collection[int]) -> Json:
+    """With the features that 0.1.0 did not offer. They are no part of the digest, so they change
+    nothing live.
+    """
+    if not more_features:
+        return request
+    return request | {how.mask_at: f"{int(request[how.mask_at], 16) | mask_of(more_features):X}"}
+
+
+def is_immediate(value: Any) -> bool:
+    """Whether the request asks for immediate reports, at any depth."""
+    if isinstance(value, dict):
+        return any(item is True if name in _IMMEDIATE else is_immediate(item) for name, item in value.items())
+    return isinstance(value, list) and any(map(is_immediate, value))
+
+
+def is_muted(how: Subscribing, request: Json) -> bool:
+    return how.reporting(request).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
+
+
+def coverage(how: Subscribing, request: Json) -> Json:
+    """The part of a request that decides what its immediate reports hold."""
+    timing = ("notifFlag", "notifFlagInstruct", "repPeriod", "grpRepTime", how.expiry_at, how.mask_at)
+    return dict(_without(request, timing))
+
+
+def without_immediate_reports(request: Json) -> Json:
+    """A producer repeats them whenever it is asked for them, even by a PUT (TS 29.517 §4.2.2.3)."""
+    return dict(_without(request, _IMMEDIATE))
+
+
+def repeated(how: Subscribing, request: Json) -> Json:
+    """For a request that was granted before: it fetches nothing that it has fetched already."""
+    again = without_immediate_reports(request)
+    if how.reporting(again).get("notifFlag") == "RETRIEVAL":
+        how.reporting(again)["notifFlag"] = "DEACTIVATE"
+    return again
+
+
+def retrieving(how: Subscribing, request: Json) -> Json:
+    """Asks a muted subscription for what it holds."""
+    fetching = dict(_without(request, (*_IMMEDIATE, "notifFlagInstruct")))
+    how.reporting(fetching)["notifFlag"] = "RETRIEVAL"
+    return fetching
+
+
+def _without(value: Any, names: Collection[str]) -> Any:
+    if isinstance(value, dict):
+        return {name: _without(item, names) for name, item in value.items() if name not in names}
+    return [_without(item, names) for item in value] if isinstance(value, list) else value

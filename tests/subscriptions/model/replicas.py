@@ -1,0 +1,93 @@
+"""The bridge's own parts, wired as app.py wires them, around a list that stands for the state topic."""
+
+import asyncio
+import json
+import time
+from types import SimpleNamespace
+
+from bridge.sbi.core import Core
+from bridge.subscriptions.routes import Routes
+from bridge.subscriptions.runner import Runner
+from bridge.subscriptions.store import Store
+from bridge.tasks import Tasks
+
+try:
+    from bridge.events.tokens import Tokens
+    from bridge.subscriptions.goals import Goals
+
+    RELEASE = False
+except ImportError:
+    from bridge.subscriptions.desired import Desired
+    from bridge.tokens import Tokens
+
+    RELEASE = True
+
+LAG = 0.2  # of a replica behind the state topic
+
+
+class Topic:
+    def __init__(self):
+        self.records, self.readers = [], []
+
+    async def send(self, topic, records):
+        await asyncio.sleep(0.005)
+        self.records += records
+        for reader in self.readers:
+            asyncio.get_running_loop().call_later(LAG, reader)
+        await asyncio.sleep(0.005)
+
+
+class Replica:
+    def __init__(self, loaded, topic, producer, laws):
+        self.heard, self._laws, self._topic, self._read = {}, laws, topic, 0
+        self.election = SimpleNamespace(leading=False, since=0.0, health=SimpleNamespace(error=None))
+        self.store, self.tasks = Store(None, topic), Tasks()
+        tokens, self._core = Tokens(loaded.settings.secrets), Core(loaded.settings)
+        self._core.client._connect = lambda *where: producer
+        entries, nrf = self.store.entries, self._core.nrf
+        self._goals = Desired(tokens, nrf, self.tasks) if RELEASE else Goals(tokens, nrf, entries, self.tasks)
+        self._routes = Routes(loaded.settings, tokens, entries, *([] if RELEASE else [self.store.evidence]))
+        self._runner = Runner(self._goals, self.store, self.election, self._core, tokens, self)
+        self.configure(loaded)
+        self._catch_up()
+        topic.readers.append(self._catch_up)
+        self.tasks.start(self._runner.run())
+        self.tasks.start(self._runner.share_heard() if RELEASE else self._runner.share_evidence())
+
+    def configure(self, loaded):
+        self._core.configure(loaded.settings)
+        self._routes.configure(loaded.settings)
+        self._goals.configure(loaded)
+
+    def _catch_up(self):
+        for record in self._topic.records[self._read :]:
+            self.store._apply(record.key, record.value)
+        self._read = len(self._topic.records)
+
+    def lead(self):
+        self._catch_up()
+        self.election.leading, self.election.since = True, time.time()
+
+    async def kill(self):
+        self.election.leading = False
+        self._topic.readers.remove(self._catch_up)
+        await asyncio.gather(self.tasks.finish(), self._runner._steps.finish())
+
+    def admits(self, notif_uri):
+        return self._routes.find(notif_uri.removeprefix("http://bridge"))
+
+    def take(self, source, events):
+        """What Ingest does with a notification."""
+        self.heard[source.slot] = time.time()
+        if not RELEASE:
+            self.store.evidence.note(source, len(events), time.time())
+        self._laws.published(events)
+
+    async def accept(self, body, source, received, encoding):
+        self.take(source, json.loads(body)["eventNotifs"])
+
+    def states(self, name):
+        """What `status` shows for a subscription, each with its entry."""
+        entries = (entry for entry in self.store.entries.values() if entry.subscription == name)
+        shown = {entry.state if RELEASE else entry.state(time.time()): entry for entry in entries}
+        return {state: entry for state, entry in shown.items() if state != "deleted"}

@@ -1,0 +1,42 @@
+"""The model finds nothing in today's logic, and finds each known fault in the release's."""
+
+import sys
+
+import pytest
+
+from tests.subscriptions.model.__main__ import FOCI
+from tests.support.world import ROOT, run
+
+MODEL = "tests.subscriptions.model"
+BROKEN_IN_THE_RELEASE = {
+    "late-answer": "left behind|one record",
+    "huge-answer": "one record|convergence",
+    "renewal-refused": "no gap",
+    "renewal-repeats-reports": "immediate reports",
+    "mask-is-kept": "convergence",
+    "change-reverted": "convergence",
+    "muted-successor": "no deletion",
+    "renewal-without-effect": "no gap|active",
+    "counted-and-restarted": "convergence",
+}
+
+
+@pytest.mark.parametrize("seed", [0, 1000])
+async def test_no_law_is_broken(seed):
+    ran = await run(sys.executable, "-m", MODEL, "--seed", seed, "--steps", 1000, cwd=ROOT)
+    assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]
+
+
+@pytest.mark.xdist_group("release")
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("focus", FOCI)
+async def test_fault_is_found_in_the_release_and_not_today(released, focus):
+    start = (
+        f"import runpy, sys; sys.path.append({str(ROOT)!r}); runpy.run_module({MODEL!r}, run_name='__main__')"
+    )
+    then = await run(*released, "-c", start, "--focus", focus, "--steps", 500)
+    assert then.err.partition(" breaks ")[2].partition(":")[0] in BROKEN_IN_THE_RELEASE[focus].split("|"), (
+        then.err
+    )
+    now = await run(sys.executable, "-m", MODEL, "--focus", focus, "--steps", 100, cwd=ROOT)
+    assert (now.code, now.err) == (0, "")
