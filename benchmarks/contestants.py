@@ -111,9 +111,8 @@ class Arena(AsyncExitStack):
 
     async def _server(self, name: str, command: list[str], http2: bool, record_per: str | None) -> Contestant:
         prefix, port = await self._prefix(), free_port()
-        environment = os.environ | {"TMPDIR": str(self._directory)}
         process = subprocess.Popen(
-            [*command, self.kafka.servers, prefix, str(port)], stderr=subprocess.DEVNULL, env=environment
+            [*command, self.kafka.servers, prefix, str(port)], stderr=subprocess.DEVNULL
         )
         self.callback(process.wait)
         self.callback(process.kill)

@@ -1,7 +1,7 @@
 """Drives a server with h2load.
 
-h2load sends one file as every body, and reads it anew each time. So there is one h2load for each
-partition, and its file is overwritten with other subscribers about once a millisecond.
+h2load sends one file as every body, and reads it anew each time. So each h2load's file
+is overwritten with other subscribers about once a millisecond.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.workloads import PARTITIONS, Workload
+from benchmarks.workloads import IN_FLIGHT, SENDERS, Workload
 from bridge.errors import Permanent
 
 
@@ -33,12 +33,14 @@ async def drive(
     url: str, http2: bool, workload: Workload, requests: int, rate: float | None = None
 ) -> Outcome:
     """Send about this many requests, flat out or at a `rate`. Any answer but 2xx is an error."""
-    connections = 1 if http2 else 8 if rate else workload.in_flight
-    each = max(requests // PARTITIONS, connections)
-    options = [f"-n{each}", f"-c{connections}", f"-m{workload.in_flight}" if http2 else "--h1"]
-    options += [f"--rps={rate / PARTITIONS / connections}"] if rate else []
+    http2, in_flight = http2 and workload.transport == "best", IN_FLIGHT // SENDERS
+    connections = 1 if http2 else in_flight
+    each = max(requests // SENDERS, connections)
+    options = [f"-n{each}", f"-c{connections}", f"-m{in_flight}" if http2 else "--h1"]
+    options += [f"--rps={rate / SENDERS / connections}"] if rate else []
+    options += ["-H", "connection: close"] if "closing" in workload.transport else []
     with tempfile.TemporaryDirectory() as home:
-        files = [Path(home, str(sender)) for sender in range(PARTITIONS)]
+        files = [Path(home, str(sender)) for sender in range(SENDERS)]
         for sender, file in enumerate(files):
             file.write_bytes(_bodies(workload, sender)[0])
         rotating, started = asyncio.create_task(_rotate(files, workload)), time.monotonic()
@@ -50,8 +52,8 @@ async def drive(
             rotating.cancel()
         seconds = time.monotonic() - started
         lines = [line for log in Path(home).glob("*.log") for line in log.read_text().splitlines()]
-    if sum(answered) != each * PARTITIONS:
-        raise Permanent(f"only {sum(answered)} of {each * PARTITIONS} requests were accepted")
+    if sum(answered) != each * SENDERS:
+        raise Permanent(f"only {sum(answered)} of {each * SENDERS} requests were accepted")
     return Outcome(sum(answered), seconds, sorted(int(line.split()[2]) / 1e6 for line in lines))
 
 

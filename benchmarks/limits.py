@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 
 from benchmarks import report
@@ -19,6 +20,36 @@ _PING, _PONG = b"\0\0\x08\6\0\0\0\0\0sbi-ping", b"\0\0\x08\6\1\0\0\0\0sbi-ping"
 _PATIENT = settings.Peer.model_validate({"timeout": "60s"})
 
 
+def _ordinary() -> bytes:
+    events = int(16e6 / (len(next(FIFTY.bodies(0))) / FIFTY.events))
+    return next(dataclasses.replace(FIFTY, events=events).bodies(0))
+
+
+def _one_event(items: Iterable[str], attribute: str = "x", brackets: str = "[]") -> bytes:
+    value = f'"{attribute}":{brackets[0]}{",".join(items)}{brackets[1]}'
+    event = f'{{"event":"QOS_MON","timeStamp":"2025-01-15T12:00:00Z",{value}}}'
+    return f'{{"notifId":"in","eventNotifs":[{event}]}}'.encode()
+
+
+def _names(first: int, count: int) -> Iterator[str]:
+    return (f'"{number:x}":"ab"' for number in range(first, first + count))
+
+
+# The costliest that the limits on values let in, and two that they refuse.
+_LARGE: dict[str, Callable[[], bytes]] = {
+    "Ordinary events": _ordinary,
+    "2 million numbers": lambda: _one_event(map(str, range(10**5, 21 * 10**5)), "ulDelays"),
+    "2 million strings": lambda: _one_event([*(f'"{n % 99991}"' for n in range(1_990_000)), '"\U0001f4e1"']),
+    "1 million fractions": lambda: _one_event(f"{n}.5" for n in range(10**6)),
+    "1.1 million names": lambda: _one_event(
+        "{" + ",".join(_names(n * 10**5, 10**5)) + "}" for n in range(11)
+    ),
+    "499,000 objects": lambda: _one_event("{" + ",".join(_names(2 * n, 2)) + "}" for n in range(499_000)),
+    "5 million arrays": lambda: _one_event(["[]"] * 5_000_000),
+    "1 million names in one object": lambda: _one_event(_names(0, 10**6), brackets="{}"),
+}
+
+
 async def measure(arena: Arena) -> list[list[str]]:
     targets, rows = [], []
     for what, frozen in (("events", False), ("backlog", True)):
@@ -27,18 +58,27 @@ async def measure(arena: Arena) -> list[list[str]]:
         targets.append(report.target(f"Memory with ten times the {what}", sizes[1] / sizes[0], at_most=1.2))
     report.table(["Peak memory, MB", f"{_EVENTS:,}", f"{10 * _EVENTS:,}"], rows)
 
-    rows, stall = [], 0.0
-    for megabytes in (1.6, 16):
-        took, grew, ping, request = await _large(await arena.bridge(), megabytes)
+    rows, stall, memory = [], 0.0, 0.0
+    for name, make in _LARGE.items():
+        status, took, grew, ping, request = await _large(await arena.bridge(), make())
         rows.append(
-            [f"{megabytes} MB", f"{took:.2f}", f"{grew:.0f}", f"{ping * 1000:.0f}", f"{request * 1000:.0f}"]
+            [name, str(status), f"{took:.2f}", f"{grew:.0f}", f"{ping * 1000:.0f}", f"{request * 1000:.0f}"]
         )
-        stall = max(stall, ping, request)
-    report.table(
-        ["One notification", "Seconds", "More memory, MB", "Slowest PING, ms", "Slowest other request, ms"],
-        rows,
-    )
-    return [*targets, report.target("Longest stall beside 16 MB", stall * 1000, at_most=1000, unit=" ms")]
+        stall, memory = max(stall, ping, request), max(memory, grew)
+    head = [
+        "One body of up to 16 MB",
+        "Answer",
+        "Seconds",
+        "More memory, MB",
+        "Slowest PING, ms",
+        "Slowest other request, ms",
+    ]
+    report.table(head, rows)
+    return [
+        *targets,
+        report.target("Longest stall beside a large body", stall * 1000, at_most=500, unit=" ms"),
+        report.target("Most memory for a large body", memory, at_most=300, unit=" MB"),
+    ]
 
 
 async def _peak_after(arena: Arena, events: int, frozen: bool) -> float:
@@ -50,10 +90,9 @@ async def _peak_after(arena: Arena, events: int, frozen: bool) -> float:
     return bridge.peak_megabytes()
 
 
-async def _large(bridge: Contestant, megabytes: float) -> tuple[float, float, float, float]:
+async def _large(bridge: Contestant, large: bytes) -> tuple[int, float, float, float, float]:
     url, small = bridge.urls["standard"], next(ONE.bodies(0))
-    events = int(megabytes * 1e6 / (len(next(FIFTY.bodies(0))) / FIFTY.events))
-    large = next(dataclasses.replace(FIFTY, events=events).bodies(0))
+    statuses = [0, 0]
     senders = Client("SMF-large"), Client("SMF-small")
     assert bridge.bridge
     reader, writer = await asyncio.open_connection("127.0.0.1", bridge.bridge.port)
@@ -62,7 +101,8 @@ async def _large(bridge: Contestant, megabytes: float) -> tuple[float, float, fl
     async def post(sender: int, body: bytes) -> float:
         started = time.monotonic()
         reply = await senders[sender].request(Peer(url, _PATIENT), "POST", url, body)
-        if not reply.ok:
+        statuses[sender] = reply.status
+        if sender and not reply.ok:
             raise Permanent(f"a notification of {len(body)} bytes was {reply.failure()}")
         return time.monotonic() - started
 
@@ -79,6 +119,7 @@ async def _large(bridge: Contestant, megabytes: float) -> tuple[float, float, fl
         waits.append(await asyncio.gather(ping(), post(1, small)))
     writer.close()
     return (
+        statuses[0],
         posting.result(),
         bridge.peak_megabytes() - before,
         max(w[0] for w in waits),

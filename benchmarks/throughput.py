@@ -3,12 +3,13 @@
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
+from operator import truediv
 from statistics import median
 
 from benchmarks import report
 from benchmarks.contestants import Arena, Contestant
 from benchmarks.h2load import Outcome, drive
-from benchmarks.workloads import FIFTY, MIX, ONE, REPAIR, REPAIR_FIFTY, Workload
+from benchmarks.workloads import FIFTY, MIX, ONE, ONE_CLOSING, ONE_HTTP1, REPAIR, REPAIR_FIFTY, Workload
 from bridge.errors import Permanent
 from bridge.sandbox.waiting import until
 
@@ -92,6 +93,8 @@ async def measure(arena: Arena, rounds: int, seconds: float) -> list[list[str]]:
         ONE: [ours, baseline, *peers, fastavro, ceiling],
         FIFTY: [ours, baseline, *peers, fastavro],
         MIX: [ours, baseline],
+        ONE_HTTP1: [ours, baseline],
+        ONE_CLOSING: [ours, baseline],
         REPAIR: [ours],
         REPAIR_FIFTY: [ours],
     }
@@ -132,18 +135,23 @@ def _targets(
         return heats[workload, ours][figure] / heats[workload, other][figure]
 
     rows = [
-        report.target("1 event, against the baseline", against(ONE, "baseline"), at_least=2.5),
-        report.target("50 events, against the baseline", against(FIFTY, "baseline"), at_least=3.5),
+        report.target("1 event, against the baseline", against(ONE, "baseline"), at_least=3.5),
+        report.target("50 events, against the baseline", against(FIFTY, "baseline"), at_least=5),
+        report.target(
+            "50 events, against the baseline, in the worst round",
+            min(map(truediv, *(heats[FIFTY, name].rounds["rate"] for name in (ours, "baseline")))),
+            at_least=5,
+        ),
+        *(
+            report.target(f"{w.name}, against the baseline", against(w, "baseline"), at_least=1)
+            for w in (ONE_HTTP1, ONE_CLOSING)
+        ),
     ]
     for clean, broken in ((ONE, REPAIR), (FIFTY, REPAIR_FIFTY)):
         own = heats[clean, ours]
         rows += [
             report.target(
-                f"{broken.name}, against clean", heats[broken, ours]["rate"] / own["rate"], at_least=0.5
-            ),
-            *(
-                report.target(f"{clean.name}, against {peer}", against(clean, peer), at_least=1)
-                for peer in peers
+                f"{broken.name}, against clean", heats[broken, ours]["rate"] / own["rate"], at_least=0.6
             ),
             report.target(
                 f"{clean.name}, p99 against the baseline's", against(clean, "baseline", "p99"), at_most=1
@@ -160,6 +168,7 @@ def _targets(
                 at_least=1.4,
             ),
         ]
+    rows += [report.target(f"1 event, against {peer}", against(ONE, peer), at_least=1) for peer in peers]
     rows += [
         report.target(f"Memory, against {peer}", memory[ours] / memory[peer], at_most=1) for peer in peers
     ]

@@ -9,6 +9,7 @@ from typing import Any
 from aiokafka.partitioner import murmur2
 
 PARTITIONS = 6
+SENDERS, IN_FLIGHT = 2, 200  # as an SMF sends: so many requests at once, on so many HTTP/2 connections
 TOPICS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", "smf.up-path-ch", "smf.qos-mon", "smf.rat-ty-ch")
 Event = dict[str, Any]
 
@@ -45,23 +46,24 @@ def _oai(imsi: str, index: int) -> Event:
     return {"adIpv4Addr": event.pop("ipv4Addr"), **event, **wrong}
 
 
+def _partition(imsi: str) -> int:
+    return int(murmur2(f"imsi-{imsi}".encode()) & 0x7FFFFFFF) % PARTITIONS
+
+
 @dataclass(frozen=True)
 class Workload:
     name: str
     events: int  # in a request
     event: Callable[[str, int], Event]
     dialect: str = "standard"
-
-    @property
-    def in_flight(self) -> int:
-        """Requests, for each of the senders."""
-        return 100 if self.events == 1 else 16
+    transport: str = "best"  # HTTP/2 where the server has it; or "1.1"; or "1.1, closing" after each request
 
     def bodies(self, sender: int) -> Iterator[bytes]:
-        """Each sender's single events go to a partition of their own, so that all are always in use."""
+        """Single events take the partitions in turn, so that all are always in use."""
         imsis = (f"00101{sender}{number:09}" for number in itertools.count())
         if self.events == 1:
-            imsis = (n for n in imsis if (murmur2(f"imsi-{n}".encode()) & 0x7FFFFFFF) % PARTITIONS == sender)
+            everyone, turns = imsis, itertools.cycle(range(PARTITIONS))
+            imsis = (next(n for n in everyone if _partition(n) == turn) for turn in turns)
         while True:
             events = [self.event(next(imsis), index) for index in range(self.events)]
             yield json.dumps({"notifId": "in", "eventNotifs": events}, separators=(",", ":")).encode()
@@ -72,3 +74,5 @@ FIFTY = Workload("50 events", 50, _established)
 MIX = Workload("10 events of 5 types", 10, _mixed)
 REPAIR = Workload("1 event to repair", 1, _oai, "oai")
 REPAIR_FIFTY = Workload("50 events to repair", 50, _oai, "oai")
+ONE_HTTP1 = Workload("1 event, HTTP/1.1", 1, _established, transport="1.1")
+ONE_CLOSING = Workload("1 event, a connection each", 1, _established, transport="1.1, closing")

@@ -131,14 +131,20 @@ class Bridge:
             registering.result()
         registering.cancel()
 
-        port = Port(listening, self._handler, http2=sbi.http2, limits=sbi.limits, certificates=sbi.tls)
+        port = Port(
+            listening,
+            self._handler,
+            http2=sbi.http2,
+            limits=sbi.limits,
+            budget=self._handler.budget,
+            certificates=sbi.tls,
+        )
         await port.open()
         self.status.listening = True
 
         # Only now may a producer be told to notify us.
         for work in (self._election.stand, self._runner.run, self._runner.share_evidence, self._acks.run):
             self.background.start(work())
-        self.background.start(self._handler.budget.end_slow_reads())
         self.background.start(self.reloader.watch())
         self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
         if self._core.nrf:
@@ -160,20 +166,11 @@ class Bridge:
         """Subscriptions stay at their producers, for the other replicas or the next start."""
         self.status.listening = False
         await asyncio.gather(
-            self._finish_requests(port, patience),
+            port.close(patience),
             self._runner.stop(patience),
             self._acks.stop(),
             *([self._nf_status.unsubscribe()] if self._nf_status else []),
         )
-
-    async def _finish_requests(self, port: Port, patience: float) -> None:
-        closing = asyncio.create_task(port.close(patience))
-        await asyncio.wait([closing], timeout=min(1, patience))  # for requests that were already on the wire
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._handler.idle(), patience - 1)
-        await asyncio.wait([closing], timeout=0.2)  # and for the last answers to leave
-        closing.cancel()
-        await asyncio.wait([closing])
 
     def _take_notice(self, name: str) -> None:
         if name == NRF_CHANGED:
@@ -190,7 +187,7 @@ class Bridge:
 
 
 def _tune_process() -> None:
-    # An HTTP/2 connection takes three descriptors, and the usual soft limit is 1024.
+    # The usual soft limit on descriptors, 1024, leaves no room beside `limits.connections`.
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     # Models and modules live for ever, and requests make few cycles, so most collections would be waste.

@@ -51,9 +51,8 @@ def configure(level: str = "info", style: str = "auto") -> None:
     for_people = logging.getLogger("bridge.client")
     for_people.handlers, for_people.propagate = [logging.StreamHandler()], False
     for_people.setLevel(logging.WARNING)
-    # Their messages hold request paths, and so tokens. The listeners report what matters themselves.
-    for name in ("_granian", "aiohttp.server"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    # Its messages hold request paths, and so tokens. The listener reports what matters itself.
+    logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
 
 
 def _where_it_failed(logger: Any, method: str, event: EventDict) -> EventDict:

@@ -55,6 +55,9 @@ def _gauge(name: str, doc: str, *labels: str) -> Gauge:
 
 NOTIFICATIONS = _Counter("notifications_total", "Notifications, by the HTTP status of the answer.", "status")
 ANSWER_SECONDS = _Histogram("answer_seconds", "From a notification's headers to its answer.")
+REFUSED_CONNECTIONS = _Counter(
+    "refused_connections_total", "Connections closed at once, for `limits.connections`."
+)
 IN_FLIGHT_BYTES = _gauge("in_flight_bytes", "Memory reserved for notifications not yet answered.")
 EVENTS = _Counter(
     "events_total", "Events accepted. `type` is the topic without its prefix.", "producer", "type"

@@ -45,6 +45,13 @@ class Tasks:
             await asyncio.wait(self._running, timeout=3)
 
 
+def unwatched(work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+    """A task whose failure is not logged if nobody is left waiting for it."""
+    task = asyncio.create_task(work)
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())
+    return task
+
+
 def backoff(first: float, longest: float) -> Callable[[tenacity.RetryCallState], float]:
     """Waits that double, with jitter, and are never shorter than a Retry-After."""
     doubling = tenacity.wait_random_exponential(multiplier=first, min=first / 2, max=longest)

@@ -63,7 +63,7 @@ def test_tokens_that_others_hold_still_open():
         {entry["slot"]: Entry.model_validate(entry) for entry in STORED["entries"]},
         Evidence(),
     )
-    sources = {name: routes.find(URL(uri).path) for name, uri in STORED["notifUris"].items()}
+    sources = {name: routes.find(URL(uri).path.encode()) for name, uri in STORED["notifUris"].items()}
     assert [source.subscription for source in sources.values()] == list(sources)
     assert (sources["one-ue"].supi, sources["talk"].service) == (SUPI, "af")
     assert implicit_uri(SETTINGS, "edge") == STORED["notifUris"]["edge"]

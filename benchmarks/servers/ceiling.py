@@ -6,17 +6,24 @@ import sys
 import uvloop
 
 from bridge.config.values import Address
-from bridge.listener.messages import Answer, Request
+from bridge.errors import Problem
+from bridge.listener.messages import Answer, Request, Respond
 from bridge.listener.port import Port, bind
 
 
-async def handle(request: Request) -> Answer:
-    await request.body()
-    return Answer(204)
+class Nothing:
+    def screen(self, request: Request) -> None:
+        pass
+
+    def handle(self, requests: list[Request], respond: Respond) -> None:
+        respond(requests, Answer(204))
+
+    def refusal(self, request: Request, problem: Problem) -> Answer:
+        return Answer(problem.status)
 
 
 async def main() -> None:
-    await Port(bind(Address("127.0.0.1", int(sys.argv[3])), "the ceiling"), handle).open()
+    await Port(bind(Address("127.0.0.1", int(sys.argv[3])), "the ceiling"), Nothing()).open()
     await asyncio.Event().wait()
 
 

@@ -9,7 +9,7 @@ from bridge.acks.sender import OUTCOMES
 from bridge.events.dead_letters import REASONS
 from bridge.health import Health
 from bridge.kafka.publisher import Publisher
-from bridge.listener.bodies import Budget
+from bridge.listener.intake import Budget
 from bridge.models.times import to_text
 from bridge.services.api import Json
 from bridge.subscriptions.election import Election

@@ -21,7 +21,7 @@ from bridge.events.tokens import Tokens
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
-from bridge.listener.bodies import gunzip
+from bridge.listener.bodies import check_form, gunzip
 from bridge.logs import printable
 from bridge.services import APIS
 from bridge.subscriptions.planning.goal import source_of
@@ -135,8 +135,9 @@ def _records(letter: Letter, settings: Settings) -> tuple[list[Record], int]:
         gpsi=letter["gpsi"],
     )
     if letter["contentEncoding"]:
+        check_form("application/json", letter["contentEncoding"])
         body = b"".join(gunzip(body, settings.sbi.limits.body))
     only = None if letter["events"] is None else set(letter["events"])
     decoder = Decoder(Tokens(settings.secrets), settings.acks.ttl)
     decoded = decoder.decode(body, source, dead_letters.receipt_of(letter, micros), only)
-    return decoded.records, len(decoded.unusable)
+    return decoded.records + decoded.derived, len(decoded.unusable)

@@ -85,6 +85,7 @@ class Limits(Section):
     in_flight: Size = 64_000_000
     headers: Annotated[Size, Field(ge=8192, le=2**20)] = 16_384
     read_timeout: Duration = 10
+    idle_timeout: Duration = 600
     connections: Count = 1024
 
     @model_validator(mode="after")

@@ -22,10 +22,13 @@ _INDEXES = [f"{index:06x}" for index in range(1024)]
 
 
 class Decoded:
-    __slots__ = ("deviations", "records", "unusable")
+    __slots__ = ("derived", "deviations", "records", "source", "topic", "unusable")
 
-    def __init__(self) -> None:
-        self.records: list[Record] = []
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.records: list[Record] = []  # one for each usable event
+        self.topic: str | None = None  # of them all, if they share one
+        self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers
         self.unusable: dict[int, str] = {}  # the reason, by the event's index
 
@@ -42,7 +45,7 @@ class Decoder:
         envelope = unwrap(jsontext.parse(body), APIS[source.service])
         api, events, notif_id, ack_uri, shared = envelope
         micros, stem = receipt.micros, receipt.stem
-        readers, decoded = readers_of(api.name, source.dialect, source.scope), Decoded()
+        readers, decoded = readers_of(api.name, source.dialect, source.scope), Decoded(source)
         room, timestamp = len(body) * _GROWTH + _ALLOWANCE, micros // 1000
         large = len(body) > _ALLOWANCE
         for index, raw in enumerate(events):
@@ -83,6 +86,9 @@ class Decoder:
                 raise Problem(413, None, f"its records would be over {_GROWTH} times the size of the body")
         if not decoded.records:
             raise _no_usable_event(envelope, decoded)
+        records = decoded.records
+        if len(records) == 1 or len({record[0] for record in records}) == 1:
+            decoded.topic = records[0][0]
         return decoded
 
     def _ack_token(self, uri: str, source: Source, row: Row) -> str:

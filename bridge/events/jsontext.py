@@ -1,16 +1,21 @@
 """JSON in and out with nothing lost: long numbers, repeated names and broken Unicode survive."""
 
 import json
+import re
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from json.encoder import encode_basestring, encode_basestring_ascii
+from json.encoder import encode_basestring
 from typing import Any
 
 import jiter
 
 from bridge.errors import Problem
+from bridge.events import bulk
 
 MAX_DEPTH = 32  # TS 29.501 §6.2
+_MOST_AT_ONCE = 200_000  # values
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_JOINED_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,9 @@ class _LongNumber:
 
 
 def parse(body: bytes) -> Any:
-    """Read JSON, with fractions as Decimal. Raises Problem if it is not JSON."""
+    """Read JSON, with fractions as Decimal. Raises Problem if it is not JSON, or holds too much."""
+    if len(body) > bulk.WORTH_WEIGHING and bulk.weigh(body) > _MOST_AT_ONCE:
+        return _parse_unusual(body)  # slower, but it lets other threads run, which jiter does not
     try:
         return jiter.from_json(
             body, allow_inf_nan=False, catch_duplicate_keys=True, float_mode="decimal", cache_mode="keys"
@@ -87,14 +94,15 @@ def dump(value: Any, room: int) -> str:
     """JSON text of what `parse` gave. Raises Problem if it nests deeper than `room`."""
     kind = type(value)
     if kind is str:
-        return encode_basestring(value) if is_text(value) else encode_basestring_ascii(value)
+        return encode_basestring(value if is_text(value) else _SURROGATE.sub(_spelled_out, value))
     if kind is int or kind is Decimal:
         return str(value)
     if kind is dict or kind is list:
         if room <= 0:
             raise _too_deep()
         if kind is list:
-            return f"[{','.join([dump(item, room - 1) for item in value])}]"
+            runs = (value[at : at + _JOINED_AT_ONCE] for at in range(0, len(value), _JOINED_AT_ONCE))
+            return f"[{','.join([','.join([dump(item, room - 1) for item in run]) for run in runs])}]"
         members = [
             f"{dump(name, 0)}:{dump(one, room - 1)}"
             for name, member in value.items()
@@ -104,6 +112,23 @@ def dump(value: Any, room: int) -> str:
     if kind is Repeated:
         return dump(value.values, room + 1)
     return value.text if kind is _LongNumber else json.dumps(value)
+
+
+def _spelled_out(surrogate: re.Match[str]) -> str:
+    """As six characters of text. Many engines fail at JSON's own escape for a lone surrogate."""
+    return f"\\u{ord(surrogate[0]):04x}"
+
+
+def is_broken(value: Any) -> bool:
+    """Whether any string or name in it has a lone surrogate, which also stands for a byte that is not
+    UTF-8.
+    """
+    kind = type(value)
+    if kind is dict:
+        return any(map(is_broken, value)) or any(map(is_broken, value.values()))
+    if kind is list or kind is Repeated:
+        return any(map(is_broken, value if kind is list else value.values))
+    return kind is str and not is_text(value)
 
 
 def is_text(value: Any) -> bool:

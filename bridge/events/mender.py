@@ -38,7 +38,7 @@ class Mender:
     def _value(self, shape: Shape, raw: Any, pointer: str) -> Any:
         kind = type(raw)
         if isinstance(shape, Scalar) and shape.base is object:
-            return _text(raw, pointer)
+            return self._kept(pointer, raw)
         if kind is jsontext.Repeated:
             same = len({_text(value, pointer) for value in raw.values}) == 1
             value = self._value(shape, raw.values[0], pointer) if same else None
@@ -121,7 +121,14 @@ class Mender:
     def _extend(self, pointer: str, raw: Any) -> None:
         if len(self.extensions) >= MAX_NOTES:
             raise _too_many()
-        self.extensions[pointer] = _text(raw, pointer)
+        self.extensions[pointer] = self._kept(pointer, raw)
+
+    def _kept(self, pointer: str, raw: Any) -> str:
+        """The JSON text of a value that may be anything, but must be Unicode."""
+        text = _text(raw, pointer)
+        if "~ud" in pointer or ("\\ud" in text and jsontext.is_broken(raw)):
+            self.deviations[pointer] = text
+        return text
 
 
 def _text(raw: Any, pointer: str) -> str:

@@ -74,15 +74,29 @@ def _ipv6(value: Any) -> str | None:
         return None
 
 
-_QUANTITY = r"([0-9]+(?:\.[0-9]+)?)"
+def _quantity(unit: str, spellings: str, kilo: str) -> Repair:
+    """A number with no unit, or with a slip in the space or in the case of the prefix.
+
+    `spellings` leaves out what could mean something else, such as `Bps` for `bps` or `b` for `B`.
+    """
+    matches = re.compile(rf"([0-9]+(?:\.[0-9]+)?)(?:\s*([kKmMgGtT]?)(?:{spellings}))?").fullmatch
+
+    def mend(value: Any) -> str | None:
+        if not (match := matches(as_text(value).strip())):
+            return None
+        return f"{match[1]} {(match[2] or '').upper().replace('K', kilo)}{unit}"
+
+    return mend
+
+
 _BY_KIND: dict[str, Repair] = {
     "DateTime": repair_time,
     "Supi": _spelled(r"([0-9]{15})", "imsi-{}"),
     "Gpsi": _spelled(r"\+([0-9]{5,15})", "msisdn-{}"),
     "Mcc": as_text,  # but not Mnc: the number 93 may have been 93 or 093
-    "TrafficVolume": _spelled(_QUANTITY, "{} B"),
-    "BitRate": _spelled(_QUANTITY, "{} bps"),
-    "PacketRate": _spelled(_QUANTITY, "{} pps"),
+    "TrafficVolume": _quantity("B", "B|[Bb]ytes?", "k"),
+    "BitRate": _quantity("bps", "bps|b/s|bit/s", "K"),
+    "PacketRate": _quantity("pps", "pps|PPS", "k"),
     "Ipv6Addr": _ipv6,
     "Ipv6Prefix": _ipv6,
     "MacAddr48": lambda value: as_text(value).replace(":", "-"),

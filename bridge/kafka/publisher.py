@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from bridge import metrics
 from bridge.avro import catalog
@@ -71,18 +71,16 @@ class Publisher:
             if self.cluster.health.error is None:
                 log.error("the topics could not be prepared", error=str(error))
 
-    def publish(self, records: list[Record]) -> Awaitable[object]:
+    def publish(self, records: list[Record]) -> asyncio.Future[Any]:
         """Queue records, in the order of the calls. Done once Kafka or the spool has all; else Transient."""
-        if len(records) == 1 and (lane := self._lanes.get(records[0][0])):
-            return lane.submit(records)
         by_topic: dict[str, list[Record]] = {}
         for record in records:
             by_topic.setdefault(record[0], []).append(record)
-        waits = [
-            (self._lanes.get(topic) or self._open_lane(topic)).submit(part)
-            for topic, part in by_topic.items()
-        ]
+        waits = [self.publish_to(topic, part) for topic, part in by_topic.items()]
         return waits[0] if len(waits) == 1 else asyncio.gather(*waits)
+
+    def publish_to(self, topic: str, records: list[Record]) -> asyncio.Future[None]:
+        return (self._lanes.get(topic) or self._open_lane(topic)).submit(records)
 
     def letter(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""

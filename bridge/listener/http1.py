@@ -1,93 +1,138 @@
-"""The aiohttp listener: HTTP/1.1 alone, for use behind a proxy that ends HTTP/2."""
+"""HTTP/1.1: aiohttp's server, with our own limits on a connection's time and on its headers."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, cast
 
 from aiohttp import StreamReader, web
 from aiohttp.http import HttpProcessingError
 
-from bridge.config.settings import Limits
-from bridge.listener.messages import Handler, HungUp
+from bridge.errors import Problem
+from bridge.listener.intake import Intake
+from bridge.listener.messages import Answer, Request
 
-_MAX_HEADERS = 64
-
-
-class _Request:
-    http = "1.1"
-
-    def __init__(self, request: web.BaseRequest) -> None:
-        self._request = request
-        self.method = request.method
-        self.path = request.path
-        self.query = request.rel_url.raw_query_string
-
-    def header(self, name: str) -> str | None:
-        return self._request.headers.get(name)
-
-    async def body(self) -> bytes:
-        content = self._request.content
-        if content.is_eof():
-            return _arrived(content)
-        return b"".join([chunk async for chunk in self.chunks()])
-
-    async def chunks(self) -> AsyncIterator[bytes]:
-        content = self._request.content
-        try:
-            if (self.header("expect") or "").lower() == "100-continue":
-                await self._request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-                self._request.writer.output_size = 0
-            async for chunk in content.iter_any():
-                yield chunk
-        except (OSError, HttpProcessingError, web.RequestPayloadError):
-            if not content.is_eof():
-                raise HungUp from None
-            yield _arrived(content)
+MAX_HEADERS = 64
 
 
-def _arrived(content: StreamReader) -> bytes:
-    """What is in the buffer. aiohttp would withhold even a whole body once its sender has hung up."""
-    content._exception = None
-    return content.read_nowait()
+class Http1(web.RequestHandler):
+    """One connection."""
 
-
-class Http1Listener:
-    protocols = ("http/1.1",)
-
-    def __init__(self, handler: Handler, limits: Limits) -> None:
-        async def handle(request: web.BaseRequest) -> web.Response:
-            self._silent.discard(request.protocol)
-            status, headers, body = await handler(_Request(request))
-            return web.Response(status=status, headers=headers, body=body or None)
-
-        self._server = web.Server(
-            handle,
-            access_log=None,
+    def __init__(self, server: "Http1Server", intake: Intake, on_close: Callable[[Any], None]) -> None:
+        limits = intake.limits
+        super().__init__(
+            server,
+            loop=asyncio.get_running_loop(),
+            access_log=None,  # type: ignore[arg-type]
             auto_decompress=False,
             max_line_size=limits.headers,
             max_field_size=limits.headers,
-            max_headers=_MAX_HEADERS,
-            keepalive_timeout=75,
+            max_headers=MAX_HEADERS,
+            keepalive_timeout=limits.idle_timeout,
         )
-        self._limits = limits
-        self._silent: set[web.RequestHandler] = set()  # connections that have not yet sent a request
+        self.last = False  # whether to close after the answer
+        self._latest: StreamReader | None = None  # the body of the last request that has come
+        self._read_timeout = limits.read_timeout
+        self._header_limit = server.header_limit
+        self._on_close = on_close
+        self._head_since: float | None = None  # when the next request's first byte came
+        self._head_size = 0
 
     @property
-    def connections(self) -> int:
-        return len(self._server.connections)
+    def _idle(self) -> bool:
+        return self._waiter is not None and not self._waiter.done()
 
-    async def start(self) -> None:
-        pass
+    @property
+    def closing(self) -> bool:
+        return self.last and not self._messages
 
-    def connect(self) -> asyncio.Protocol:
-        connection = self._server()
-        self._silent.add(connection)
-        asyncio.get_running_loop().call_later(self._limits.read_timeout, self._drop_if_silent, connection)
-        return connection
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        if self._messages:
+            self._latest, self._head_since, self._head_size = self._messages[-1][1], None, 0
+        elif data and (self._latest is None or self._idle):
+            self._head_since, self._head_size = (
+                self._head_since or time.monotonic(),
+                self._head_size + len(data),
+            )
+            if self._head_size > self._header_limit:
+                self.force_close()
 
-    def _drop_if_silent(self, connection: web.RequestHandler) -> None:
-        if connection in self._silent:
-            self._silent.remove(connection)
-            connection.force_close()
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A sender that has closed its half may still be listening for the answer."""
+        self.last, whole = True, self._latest is not None and self._latest.is_eof()
+        return whole and not self._idle and bool(self.transport and self.transport.can_write_eof())
 
-    async def stop(self, patience: float) -> None:
-        await self._server.shutdown(patience / 2)  # it waits twice
+    def connection_lost(self, error: BaseException | None) -> None:
+        super().connection_lost(error)
+        self._on_close(self)
+
+    def tick(self, now: float) -> None:
+        dawdling = self._head_since is not None and now - self._head_since > self._read_timeout
+        if self._idle and (dawdling or self.last):
+            self.force_close()
+
+    def follow_pressure(self) -> None:
+        """A sender has one request under way on a connection, which holds it back enough."""
+
+    def say_goodbye(self) -> None:
+        self.last = True
+
+    def close(self) -> None:
+        self.force_close()
+
+
+class Http1Server(web.Server):
+    def __init__(self, intake: Intake, header_limit: int) -> None:
+        super().__init__(self._handle)
+        self.header_limit = header_limit
+        self._intake = intake
+
+    async def _handle(self, received: web.BaseRequest) -> web.Response:
+        connection, answered = cast(Http1, received.protocol), self._loop.create_future()
+        content = received.content
+
+        def reply(request: Request, answer: Answer) -> None:
+            if not answered.done():
+                answered.set_result(answer)
+            if not content.is_eof() and content._waiter:  # it has timed out, and reading must end
+                content.set_exception(ConnectionError())
+
+        headers = {name.lower(): value for name, value in received.raw_headers}
+        target = received.rel_url.raw_path_qs if received.raw_path[:1] != "/" else received.raw_path
+        request = Request(received.method.encode(), target.encode(errors="replace"), headers, "1.1", reply)
+        try:
+            if sum(map(len, headers)) + sum(map(len, headers.values())) > self.header_limit:
+                request.started = time.monotonic()
+                self._intake.refuse(
+                    request, Problem(431, None, f"the headers are larger than {self.header_limit} bytes")
+                )
+            elif self._intake.begin(request, time.monotonic()):
+                await self._read(received, request, answered)
+            status, fields, body = await answered
+        finally:
+            self._intake.abandon(request)
+        response = web.Response(status=status, headers=fields, body=body or None)
+        if connection.closing:
+            response.force_close()
+        return response
+
+    async def _read(
+        self, received: web.BaseRequest, request: Request, answered: asyncio.Future[Answer]
+    ) -> None:
+        content, intake = received.content, self._intake
+        with suppress(OSError, HttpProcessingError, web.RequestPayloadError):
+            if not content.is_eof() and request.headers.get(b"expect", b"").lower() == b"100-continue":
+                await received.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+                received.writer.output_size = 0
+            while not content.is_eof():
+                chunk = await content.readany()
+                if answered.done() or not intake.feed(request, chunk):
+                    return None
+        if answered.done() or not content.is_eof():
+            return intake.abandon(request)
+        content._exception = None  # aiohttp would withhold even a whole body once its sender has hung up
+        if intake.feed(request, content.read_nowait()):
+            intake.complete([request])
+        return None

@@ -1,140 +1,217 @@
-"""The Granian listener: HTTP/2 and HTTP/1.1 on one port."""
+"""HTTP/2: one connection, on the event loop. libnghttp2 does the framing, and only this file knows its
+binding.
+
+What we rely on in ngh2 0.3.0, from its source:
+
+- After an error `events` still gives what was read before it, so whole requests are not lost.
+- A header list over its limit ends the connection with no GOAWAY. So its limit is set above ours.
+- It keeps an answer's body until the peer's window lets it go, but only for an open stream, and those are
+  few.
+- libnghttp2 checks Content-Length, and ends floods of resets, CONTINUATION frames, PINGs and empty frames.
+"""
 
 import asyncio
-import tempfile
-from collections.abc import AsyncIterator
+import time
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from functools import lru_cache
+from typing import Any, cast
 
-from granian.constants import Interfaces
-from granian.http import HTTP1Settings, HTTP2Settings
-from granian.rsgi import ProtocolClosed, ProtocolError  # type: ignore[attr-defined]
-from granian.server.embed import Server
+import ngh2
 
-from bridge.config.settings import Limits
-from bridge.errors import Permanent
-from bridge.listener.messages import Handler, HungUp
-from bridge.listener.relay import Relay
+from bridge.errors import Problem
+from bridge.listener.intake import Intake
+from bridge.listener.messages import Answer, Request
+
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
 _STREAMS = 1024
-_DISCARD_TIME = 1.0
+_STREAM_WINDOW = 1_000_000
+_LARGEST_WINDOW = 4_000_000
+# A sender that gives up on its requests resets them, and cutting it off would lose the rest. The in-flight
+# budget bounds what they cost, so the limit is well above libnghttp2's own.
+_RESETS = (5000, 1000)  # at once, and each second
+_FIELD_COST = 32  # RFC 9113 §6.5.2
+_PING_AFTER, _PING_PATIENCE = 30.0, 20.0  # frees the connections of peers that have vanished
+_DISCARD_TIME = 1.0  # curl 7 reports only the reset if one follows an early answer at once
+_GOODBYE = b"goodbye!"
 
 
-class _Request:
-    __slots__ = ("_protocol", "_rest", "_scope", "header", "method", "path")
-
-    def __init__(self, scope: Any, protocol: Any) -> None:
-        self._scope = scope
-        self._protocol = protocol
-        self._rest: Any = protocol  # what is unread of the body
-        self.method = scope.method
-        self.path = scope.path
-        self.header = scope.headers.get
-
-    @property
-    def query(self) -> str:
-        return str(self._scope.query_string)
-
-    @property
-    def http(self) -> str:
-        return str(self._scope.http_version)
-
-    async def body(self) -> bytes:
-        self._rest = None
-        try:
-            return await self._protocol()  # type: ignore[no-any-return]
-        except (ProtocolClosed, ProtocolError):
-            raise HungUp from None
-
-    def chunks(self) -> AsyncIterator[bytes]:
-        if self._rest is self._protocol:
-            self._rest = self._stream()
-        return self._rest  # type: ignore[no-any-return]
-
-    async def _stream(self) -> AsyncIterator[bytes]:
-        try:
-            async for chunk in self._protocol:
-                yield chunk
-        except (ProtocolClosed, ProtocolError):
-            raise HungUp from None
-
-    async def discard(self) -> None:
-        """An early answer resets the stream, and some clients, curl 7 among them, then report only that."""
-        if self._rest is not None:
-            with suppress(HungUp, TimeoutError):
-                async with asyncio.timeout(_DISCARD_TIME):
-                    async for _ in self.chunks():
-                        pass
-
-
-class _Application:
-    def __init__(self, handler: Handler) -> None:
-        self._handler = handler
-
-    async def __rsgi__(self, scope: Any, protocol: Any) -> None:
-        status, headers, body = await self._handler(request := _Request(scope, protocol))
-        if status >= 400 and scope.http_version == "2":
-            await request.discard()
-        if body:
-            protocol.response_bytes(status, headers, body)
-        else:
-            protocol.response_empty(status, headers)
-
-
-class Http2Listener:
-    """Granian listens on a private Unix socket, and each connection to our port is relayed there."""
-
-    protocols = ("h2", "http/1.1")
-
-    def __init__(self, handler: Handler, limits: Limits) -> None:
-        try:
-            self._directory = tempfile.TemporaryDirectory(prefix="sbi-bridge-")
-        except OSError:
-            raise Permanent("the HTTP/2 listener needs a writable temporary directory; set TMPDIR") from None
-        self._path = Path(self._directory.name, "socket")
-        self._limits = limits
-        self._relays: set[Relay] = set()
-        self._server = Server(
-            _Application(handler),
-            uds=self._path,
-            interface=Interfaces.RSGI,
-            websockets=False,
-            backlog=2 * limits.connections,
-            backpressure=2 * limits.connections,  # the port keeps the count
-            http1_settings=HTTP1Settings(
-                header_read_timeout=int(limits.read_timeout * 1000), max_buffer_size=limits.headers
-            ),
-            http2_settings=HTTP2Settings(
-                max_concurrent_streams=_STREAMS,
-                max_headers_size=limits.headers,
-                keep_alive_interval=30_000,  # frees the connections of peers that have vanished
-            ),
-            log_enabled=False,
+class Http2(asyncio.Protocol):
+    def __init__(self, intake: Intake, on_close: Callable[[Any], None]) -> None:
+        self._intake = intake
+        self._on_close = on_close
+        self._header_limit = intake.limits.headers
+        self._window = min(intake.limits.in_flight // 8, _LARGEST_WINDOW)
+        options = ngh2.Configuration(
+            stream_reset_rate_limit=_RESETS, max_inbound_header_list_size=4 * self._header_limit
         )
+        self._session = ngh2.Connection(ngh2.Role.SERVER, options)
+        self._reading: dict[int, Request] = {}  # by stream
+        self._discarding: dict[int, float] = {}  # streams that were answered early, and when
+        self._unanswered = 0
+        self._loop = asyncio.get_running_loop()
+        self._heard_at = time.monotonic()
+        self._pinged = self._flush_due = self._hung_up = False
 
-    @property
-    def connections(self) -> int:
-        return len(self._relays)
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._session.initiate_connection(
+            {
+                ngh2.Setting.MAX_CONCURRENT_STREAMS: _STREAMS,
+                ngh2.Setting.INITIAL_WINDOW_SIZE: _STREAM_WINDOW,
+                ngh2.Setting.MAX_HEADER_LIST_SIZE: self._header_limit,
+            }
+        )
+        self.follow_pressure()
 
-    def connect(self) -> asyncio.Protocol:
-        return Relay(str(self._path), self._limits.read_timeout, self._relays)
+    def follow_pressure(self) -> None:
+        """Under pressure the window is not opened again. PINGs and answers still pass."""
+        with suppress(ngh2.NGH2Error):
+            self._session.set_local_window_size(0 if self._intake.pressed else max(self._window, 65_535))
+        self._flush()
 
-    async def start(self) -> None:
-        self._serving = asyncio.create_task(self._server.serve())
-        while not self._path.exists() and not self._serving.done():
-            await asyncio.sleep(0.001)
-        if self._serving.done():
-            raise Permanent(f"cannot listen on {self._path}; set TMPDIR: {self._serving.exception()}")
-
-    async def stop(self, patience: float) -> None:
-        """Say GOAWAY and finish what is under way. A peer that never answers that is cut off."""
-        self._server.stop()  # type: ignore[no-untyped-call]
+    def data_received(self, data: bytes) -> None:
+        self._heard_at, self._pinged, broken = time.monotonic(), False, False
         try:
-            await asyncio.wait([self._serving], timeout=patience)
-            await asyncio.sleep(0.01)  # the last answers are still in the relays
-        finally:
-            for relay in list(self._relays):
-                relay.close()
-            await asyncio.wait([self._serving], timeout=1)
-            self._directory.cleanup()
+            self._session.receive_data(data)
+        except ngh2.NGH2Error:
+            broken = True
+        if whole := self._take(self._session.events()):
+            self._intake.complete(whole)
+        self._flush()
+        if broken:
+            self.close()
+
+    def _take(self, events: list[Any]) -> list[Request]:
+        """Gives the requests that these events make whole."""
+        whole, reading, intake = [], self._reading, self._intake
+        for event in events:
+            kind = type(event)
+            if kind is ngh2.DataReceived:
+                request = reading.get(event.stream_id)
+                if request and (not event.data or intake.feed(request, event.data)) and event.end_stream:
+                    whole.append(reading.pop(request.stream))
+            elif kind is ngh2.RequestReceived:
+                if self._begin(event) and event.end_stream:
+                    whole.append(reading.pop(event.stream_id))
+            elif kind is ngh2.StreamClosed:
+                if self._discarding:
+                    self._discarding.pop(event.stream_id, None)
+                if request := reading.pop(event.stream_id, None):
+                    intake.abandon(request)
+            elif kind is ngh2.TrailersReceived and event.stream_id in reading:
+                whole.append(reading.pop(event.stream_id))
+            elif kind is ngh2.PingAcknowledged and event.opaque_data == _GOODBYE:
+                with suppress(ngh2.NGH2Error):  # all that was sent before our notice has now come
+                    self._session.send_goaway()
+            elif kind is ngh2.ConnectionClosed:
+                self._loop.call_soon(self.close)
+        return whole
+
+    def _begin(self, event: Any) -> bool:
+        fields, stream = event.headers, event.stream_id
+        headers = dict(fields)
+        request = Request(headers[b":method"], headers.get(b":path", b""), headers, "2", self._reply, stream)
+        self._reading[stream] = request
+        self._unanswered += 1
+        size = _FIELD_COST * len(fields)
+        for name, value in fields:
+            size += len(name) + len(value)
+        if size > self._header_limit:
+            request.started = self._heard_at
+            self._intake.refuse(
+                request, Problem(431, None, f"the headers are larger than {self._header_limit} bytes")
+            )
+            return False
+        if not self._intake.begin(request, self._heard_at):
+            return False
+        if b"expect" in headers and not event.end_stream:
+            with suppress(ngh2.NGH2Error):
+                self._session.send_informational_response(stream, [(b":status", b"100")])
+        return True
+
+    def _reply(self, request: Request, answer: Answer) -> None:
+        self._unanswered -= 1
+        stream, (status, headers, body) = request.stream, answer
+        if self._reading.pop(stream, None):
+            self._discarding[stream] = time.monotonic()
+        try:
+            if body and request.method != b"HEAD":
+                self._session.send_response(stream, _fields(status, tuple(headers)))
+                self._session.send_data(stream, body, end_stream=True)
+            else:
+                self._session.send_response(stream, _fields(status, tuple(headers)), end_stream=True)
+        except ngh2.NGH2Error:  # the stream was reset, or the connection is over
+            self._discarding.pop(stream, None)
+        if not self._flush_due:  # one write for all the answers of this turn of the loop
+            self._flush_due = True
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        self._flush_due = False
+        if self._transport.is_closing():
+            return
+        try:
+            data = self._session.data_to_send()
+        except ngh2.NGH2Error:
+            self._transport.close()
+            return
+        if data:
+            self._transport.write(data)
+        self._take(self._session.events())  # sending closes streams
+        if self._hung_up and not self._unanswered:
+            self._transport.close()
+
+    def pause_writing(self) -> None:
+        """A peer that does not read its answers is not read either."""
+        self._transport.pause_reading()
+
+    def resume_writing(self) -> None:
+        if not self._transport.is_closing():
+            self._transport.resume_reading()
+
+    def eof_received(self) -> bool:
+        self._hung_up = True
+        self._abandon_all()
+        return self._unanswered > 0 and self._transport.can_write_eof()  # it may still be listening
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._abandon_all()
+        self._on_close(self)
+
+    def _abandon_all(self) -> None:
+        while self._reading:
+            self._intake.abandon(self._reading.popitem()[1])
+
+    def tick(self, now: float) -> None:
+        if now - self._heard_at > _PING_AFTER + _PING_PATIENCE:
+            self._transport.abort()
+            return
+        with suppress(ngh2.NGH2Error):
+            for stream in [stream for stream, at in self._discarding.items() if now - at > _DISCARD_TIME]:
+                del self._discarding[stream]
+                self._session.reset_stream(stream, 0)
+            if now - self._heard_at > _PING_AFTER and not self._pinged:
+                self._pinged = True
+                self._session.ping(b"anybody?")
+        self._flush()
+
+    def say_goodbye(self) -> None:
+        """GOAWAY in two steps (RFC 9113 §6.8), so that no request on its way is refused."""
+        with suppress(ngh2.NGH2Error):
+            self._session.send_shutdown_notice()
+            self._flush()  # libnghttp2 would send the PING first
+            self._session.ping(_GOODBYE)
+        self._flush()
+
+    def close(self) -> None:
+        self._flush()
+        if self._transport.get_write_buffer_size():  # it is not reading, and would never let go
+            self._transport.abort()
+        self._transport.close()
+
+
+@lru_cache(64)
+def _fields(status: int, headers: tuple[tuple[str, str], ...]) -> list[tuple[bytes, bytes]]:
+    return [(b":status", b"%d" % status), *((name.encode(), value.encode()) for name, value in headers)]

@@ -3,9 +3,13 @@
 import asyncio
 import gc
 import re
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from itertools import groupby
+from operator import attrgetter
+from typing import Any
 
 from bridge import metrics
 from bridge.errors import Problem
@@ -15,7 +19,8 @@ from bridge.events.source import Receipt, Source
 from bridge.kafka.publisher import Publisher
 
 # A larger body is decoded on a thread, one at a time, so that it neither stalls the others nor multiplies.
-_INLINE_BYTES = 100_000
+INLINE_BYTES = 100_000
+_SOURCE = attrgetter("source")
 _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
@@ -36,20 +41,48 @@ class Ingest:
         """
         receipt = Receipt.now()
         try:
-            if len(body) <= _INLINE_BYTES:
+            if len(body) <= INLINE_BYTES:
                 decoded = self._decoder.decode(body, source, receipt)
             else:
                 decoded = await self._decode_large(body, source, receipt)
         except Problem as problem:
             await self.refuse(problem, source, received, encoding)
             raise
-        records = decoded.records
+        records = decoded.records + decoded.derived
         if decoded.unusable:
             letter = dead_letters.for_events(decoded.unusable, received, encoding, source, receipt)
-            records = records + self._publisher.letter(letter)
+            records += self._publisher.letter(letter)
         await self._publisher.publish(records)
-        self._note(source, len(decoded.records), receipt.micros / 1e6)
-        _count(decoded, source.producer)
+        self.count([decoded])
+
+    # The same in three steps, for small bodies that are handled in batches.
+
+    def decode(self, body: bytes, source: Source) -> Decoded:
+        return self._decoder.decode(body, source, Receipt.now())
+
+    def publish(self, batch: list[Decoded]) -> asyncio.Future[Any]:
+        """For notifications with no unusable event. Several may go together only if they share a `topic`."""
+        records = [record for decoded in batch for record in decoded.records]
+        derived = [record for decoded in batch for record in decoded.derived]
+        if batch[0].topic and not derived:
+            return self._publisher.publish_to(batch[0].topic, records)
+        return self._publisher.publish(records + derived)
+
+    def count(self, batch: list[Decoded]) -> None:
+        """Once they are durable."""
+        events, deviations, now = metrics.EVENTS.counts, metrics.DEVIATIONS.counts, time.time()
+        for source, alike in groupby(batch, _SOURCE):
+            total, producer = 0, source.producer
+            for decoded in alike:
+                total += len(decoded.records)
+                for pointer in decoded.deviations:
+                    deviations[producer, _without_indexes(pointer)] += 1
+                if not decoded.topic:
+                    for record in decoded.records:
+                        events[producer, record[0]] += 1
+            if topic := batch[0].topic:
+                events[producer, topic] += total
+            self._note(source, total, now)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:
         def decode() -> Decoded:
@@ -67,14 +100,6 @@ class Ingest:
     async def refuse(self, problem: Problem, source: Source, received: bytes, encoding: str | None) -> None:
         letter = dead_letters.for_refusal(problem, received, encoding, source, Receipt.now())
         await self._publisher.publish(self._publisher.letter(letter))
-
-
-def _count(decoded: Decoded, producer: str) -> None:
-    events, deviations = metrics.EVENTS.counts, metrics.DEVIATIONS.counts
-    for record in decoded.records:
-        events[producer, record[0]] += 1
-    for pointer in decoded.deviations:
-        deviations[producer, _without_indexes(pointer)] += 1
 
 
 @lru_cache(4096)

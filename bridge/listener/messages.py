@@ -1,35 +1,12 @@
-"""A request and its answer, as a handler sees them behind either listener."""
+"""A request and its answer, as a handler sees them under either version of HTTP."""
 
 import json
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from http import HTTPStatus
 from typing import Any, NamedTuple, Protocol
+from urllib.parse import unquote
 
 from bridge.errors import Problem
-
-
-class HungUp(Exception):
-    """The sender went away before its body was whole."""
-
-
-class Request(Protocol):
-    method: str
-    path: str
-
-    @property
-    def query(self) -> str: ...
-
-    @property
-    def http(self) -> str:
-        """The version: "1.1" or "2"."""
-
-    def header(self, name: str) -> str | None: ...
-
-    async def body(self) -> bytes:
-        """The whole body. Only for a request whose Content-Length is known to be small."""
-
-    def chunks(self) -> AsyncIterator[bytes]:
-        """The body as it arrives. It may end early without an error."""
 
 
 class Answer(NamedTuple):
@@ -38,7 +15,72 @@ class Answer(NamedTuple):
     body: bytes = b""
 
 
-Handler = Callable[[Request], Awaitable[Answer]]
+class Request:
+    """It is made when its headers have come. The listener then collects its body."""
+
+    __slots__ = (
+        "body",
+        "chunks",
+        "headers",
+        "held",
+        "http",
+        "method",
+        "reply",
+        "route",
+        "size",
+        "started",
+        "stream",
+        "target",
+    )
+
+    body: bytes  # once it is whole
+    started: float
+
+    def __init__(
+        self,
+        method: bytes,
+        target: bytes,
+        headers: Mapping[bytes, bytes],
+        http: str,
+        reply: Callable[["Request", Answer], None],
+        stream: int = 0,
+    ) -> None:
+        self.method = method
+        self.target = target  # the path and query, as they were sent
+        self.headers = headers  # with names in lower case
+        self.http = http  # "1.1" or "2"
+        self.reply = reply  # sends the answer, if the peer is still there
+        self.stream = stream
+        self.route: Any = None  # for the handler's own use
+        self.chunks: list[bytes] = []
+        self.size = 0  # of the body so far
+        self.held = 0  # its share of the in-flight budget
+
+    @property
+    def path(self) -> str:
+        return unquote(self.target.partition(b"?")[0].decode("latin-1"))
+
+    @property
+    def query(self) -> str:
+        return self.target.partition(b"?")[2].decode("latin-1")
+
+    def header(self, name: str) -> str | None:
+        value = self.headers.get(name.encode())
+        return None if value is None else value.decode("latin-1")
+
+
+Respond = Callable[[Sequence[Request], Answer], None]
+
+
+class Handler(Protocol):
+    def screen(self, request: Request) -> None:
+        """Raise Problem to refuse a request before its body is read."""
+
+    def handle(self, requests: list[Request], respond: Respond) -> None:
+        """Take whole requests. Each must be given to `respond` once, now or later."""
+
+    def refusal(self, request: Request, problem: Problem) -> Answer:
+        """The answer to a request that is refused before `handle`."""
 
 
 def problem_answer(problem: Problem, server: str) -> Answer:

@@ -1,73 +1,148 @@
-"""The notifUri. One handler serves it behind both listeners."""
+"""The notifUri: which requests are notifications, and what each is answered."""
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from bridge import metrics
 from bridge.config.settings import Limits
 from bridge.errors import Problem, Transient
+from bridge.events.decoder import Decoded
 from bridge.events.source import Source
-from bridge.listener.bodies import Body, Budget, congested
-from bridge.listener.ingest import Ingest
-from bridge.listener.messages import Answer, HungUp, Request, problem_answer
+from bridge.listener import bodies
+from bridge.listener.ingest import INLINE_BYTES, Ingest
+from bridge.listener.intake import Budget
+from bridge.listener.messages import Answer, Request, Respond, problem_answer
 from bridge.logs import log
+from bridge.tasks import Tasks
 
-_ACCEPTED = Answer(204, [])
+_ACCEPTED = Answer(204)
+_FROM_THE_NRF = object()  # a route
 
 
 class NotifyHandler:
     def __init__(
-        self, find: Callable[[str], Source | None], ingest: Ingest, limits: Limits, server: str
+        self, find: Callable[[bytes], Source | None], ingest: Ingest, limits: Limits, server: str
     ) -> None:
-        self.budget = Budget(limits)
+        self.budget = Budget(limits.in_flight)
         self.is_from_nrf: Callable[[str], bool] = lambda path: False
         self._find = find
         self._ingest = ingest
+        self._largest = limits.body
         self._server = server
+        self._tasks = Tasks()
 
-    async def __call__(self, request: Request) -> Answer:
-        body = Body(self.budget)
-        try:
-            source = self._find(request.path)
-            if source is None and self.is_from_nrf(request.path):
-                return _ACCEPTED
-            if source is None:
+    def screen(self, request: Request) -> None:
+        request.route = self._find(request.target)
+        if request.route is None:
+            if not self.is_from_nrf(request.path):
                 raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this notifUri")
-            if request.method != "POST":
-                raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
-            received = await body.read(request)
-            plain = received if body.encoding is None else await self._inflate(body, received, source)
-            await self._ingest.accept(plain, source, received, body.encoding)
-            answer = _ACCEPTED
-        except Exception as error:
-            answer = problem_answer(_as_problem(error), self._server)
-        finally:
-            body.release()
-        metrics.NOTIFICATIONS.counts[(answer.status,)] += 1
-        metrics.ANSWER_SECONDS.observe(time.monotonic() - body.started)
-        return answer
+            request.route = _FROM_THE_NRF
+        if request.method != b"POST":
+            raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
 
-    async def _inflate(self, body: Body, received: bytes, source: Source) -> bytes:
+    def handle(self, requests: list[Request], respond: Respond) -> None:
+        """The usual ones need no task. Those for one topic are published together, and answered together."""
+        by_topic: dict[str, tuple[list[Request], list[Decoded]]] = {}
+        for request in requests:
+            if request.route is _FROM_THE_NRF:
+                respond([request], _ACCEPTED)
+                continue
+            try:
+                decoded = self._ingest.decode(*self._plain(request)) if request.size <= INLINE_BYTES else None
+            except Exception:  # the careful way meets it again, and knows what to do
+                decoded = None
+            if decoded and decoded.topic and not decoded.unusable:
+                group = by_topic.get(decoded.topic) or by_topic.setdefault(decoded.topic, ([], []))
+                group[0].append(request)
+                group[1].append(decoded)
+                continue
+            self._publish(by_topic, respond)  # what came before this one goes first
+            if decoded and not decoded.unusable:
+                self._publish({"": ([request], [decoded])}, respond)
+            else:
+                self._tasks.start(self._handle_carefully(request, respond))
+        self._publish(by_topic, respond)
+
+    def _publish(self, groups: dict[str, tuple[list[Request], list[Decoded]]], respond: Respond) -> None:
+        for requests, decoded in groups.values():
+            durable = self._ingest.publish(decoded)
+            durable.add_done_callback(partial(self._answer, requests, decoded, respond))
+        groups.clear()
+
+    def _answer(
+        self,
+        requests: list[Request],
+        decoded: list[Decoded],
+        respond: Respond,
+        durable: asyncio.Future[object],
+    ) -> None:
+        error = Transient("stopping") if durable.cancelled() else durable.exception()
+        if error is None:
+            self._ingest.count(decoded)
+        respond(requests, self._counted(requests, error))
+
+    def _plain(self, request: Request) -> tuple[bytes, Source]:
+        """For a body that needs no inflating. Raises Problem for any other."""
+        headers = request.headers
+        if headers.get(b"content-type") != b"application/json" or b"content-encoding" in headers:
+            encoding = bodies.encoding_of(request.header("content-encoding"))
+            bodies.check_form(request.header("content-type"), encoding and "not here")
+        return request.body, request.route
+
+    async def _handle_carefully(self, request: Request, respond: Respond) -> None:
+        """For a body that is large, compressed, or bad."""
+        encoding, failure = bodies.encoding_of(request.header("content-encoding")), None
         try:
-            return body.inflate(received)
-        except Problem as problem:
-            if problem.status == 400:
-                await self._ingest.refuse(problem, source, received, body.encoding)
-            raise
+            try:
+                bodies.check_form(request.header("content-type"), encoding)
+                plain = self._inflate(request) if encoding else request.body
+            except Problem as problem:
+                if problem.status in (400, 415):
+                    await self._ingest.refuse(problem, request.route, request.body, encoding)
+                raise
+            await self._ingest.accept(plain, request.route, request.body, encoding)
+        except Exception as error:
+            failure = error.with_traceback(None) if isinstance(error, Problem) else error
+        respond([request], self._counted([request], failure))
 
-    async def idle(self) -> None:
-        """Wait until every request has had its answer."""
-        while self.budget.used:
-            await asyncio.sleep(0.01)
+    def _inflate(self, request: Request) -> bytes:
+        parts = []
+        for part in bodies.gunzip(request.body, self._largest):
+            self.budget.hold(request, len(part))
+            parts.append(part)
+        return b"".join(parts)
+
+    def refusal(self, request: Request, problem: Problem) -> Answer:
+        return self._counted([request], problem)
+
+    def _counted(self, requests: Sequence[Request], error: BaseException | None) -> Answer:
+        problem = None if error is None else _as_problem(error)
+        status, now = problem.status if problem else 204, time.monotonic()
+        before = metrics.NOTIFICATIONS.counts[(status,)]
+        metrics.NOTIFICATIONS.add(status, count=len(requests))
+        for request in requests:
+            metrics.ANSWER_SECONDS.observe(now - request.started)
+        if problem is None:
+            return _ACCEPTED
+        if (so_far := before + len(requests)).bit_length() > before.bit_length():  # the 1st, 2nd, 4th, 8th…
+            source = requests[0].route
+            name = source.subscription if isinstance(source, Source) else None
+            log.warning(
+                "a notification was refused",
+                status=status,
+                why=problem.detail,
+                subscription=name,
+                so_far=so_far,
+            )
+        return problem_answer(problem, self._server)
 
 
-def _as_problem(error: Exception) -> Problem:
+def _as_problem(error: BaseException) -> Problem:
     if isinstance(error, Problem):
         return error
     if isinstance(error, Transient):
-        return congested("neither Kafka nor the spool can take it now")
-    if isinstance(error, HungUp):
-        return Problem(400, "INVALID_MSG_FORMAT", "the body was cut short")
+        return bodies.congested("neither Kafka nor the spool can take it now")
     log.error("a notification could not be handled", exc_info=error)
     return Problem(500, "SYSTEM_FAILURE", "the bridge failed; see its log")

@@ -9,12 +9,12 @@ from typing import Any, Self
 from bridge.config.settings import ServerTls
 from bridge.config.values import Address
 from bridge.errors import Problem
-from bridge.listener.messages import Answer, HungUp, Request, problem_answer
+from bridge.listener.messages import Answer, Request, Respond, problem_answer
 from bridge.listener.port import Port, bind
 from bridge.sandbox.waiting import free_port
+from bridge.tasks import Tasks
 
 _REMEMBERED = 10_000
-_MAX_BODY = 1_000_000
 _HEADERS = ("content-type", "user-agent", "authorization", "3gpp-sbi-callback", "3gpp-sbi-target-apiroot")
 
 
@@ -51,6 +51,7 @@ class Function:
         self.root = f"http{'s' if tls else ''}://{Address(known_as, self.address.port)}"
         self.calls: deque[Call] = deque(maxlen=_REMEMBERED)
         self._tls = tls
+        self._answering = Tasks()
         self._port: Port | None = None
 
     async def __aenter__(self) -> Self:
@@ -61,33 +62,44 @@ class Function:
         await self.stop()
 
     async def start(self) -> None:
-        self._port = Port(
-            bind(self.address, f"the simulated {self.nf_type}"), self._handle, certificates=self._tls
-        )
+        self._port = Port(bind(self.address, f"the simulated {self.nf_type}"), self, certificates=self._tls)
         await self._port.open()
 
     async def stop(self) -> None:
         if self._port:
             port, self._port = self._port, None
             await port.close(patience=0.5)
+            await self._answering.finish()
 
     async def answer(self, call: Call) -> Answer:
         raise NotImplementedError
 
-    async def _handle(self, request: Request) -> Answer:
+    def screen(self, request: Request) -> None:
+        """It reads every request."""
+
+    def refusal(self, request: Request, problem: Problem) -> Answer:
+        return problem_answer(problem, f"{self.nf_type}-simulated")
+
+    def handle(self, requests: list[Request], respond: Respond) -> None:
+        for request in requests:
+            self._answering.start(self._answer(request, respond))
+
+    async def _answer(self, request: Request, respond: Respond) -> None:
+        headers = {name: value for name in _HEADERS if (value := request.header(name))}
+        call = Call(
+            request.method.decode(),
+            request.path,
+            request.query,
+            request.http,
+            headers,
+            request.body,
+            time.time(),
+        )
+        self.calls.append(call)
+        answer = Answer(500)
         try:
-            body = b""
-            async for chunk in request.chunks():
-                if len(body := body + chunk) > _MAX_BODY:
-                    raise Problem(413, None, "too large")
-            headers = {name: value for name in _HEADERS if (value := request.header(name))}
-            self.calls.append(
-                call := Call(
-                    request.method, request.path, request.query, request.http, headers, body, time.time()
-                )
-            )
-            return await self.answer(call)
+            answer = await self.answer(call)
         except Problem as problem:
-            return problem_answer(problem, f"{self.nf_type}-simulated")
-        except HungUp:
-            return Answer(400)
+            answer = self.refusal(request, problem)
+        finally:
+            respond([request], answer)

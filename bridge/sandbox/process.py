@@ -1,12 +1,9 @@
 """The real `sbi-bridge run`, as a child process on loopback."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
@@ -36,7 +33,6 @@ class BridgeProcess:
         }
         self.process: subprocess.Popen[bytes] | None = None
         self.command = command
-        self._scratch = ExitStack()  # a bridge that is killed leaves its socket's directory behind
         self.write()
 
     async def __aenter__(self) -> Self:
@@ -59,11 +55,10 @@ class BridgeProcess:
         self.config.with_suffix(".new").replace(self.config)
 
     async def start(self) -> None:
-        environment = os.environ | {"TMPDIR": self._scratch.enter_context(tempfile.TemporaryDirectory())}
         with self.log.open("ab") as log:
             command = [*self.command, "run", "-c", str(self.config)]
             process = self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, process_group=0
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
             )
 
         async def listening() -> bool:
@@ -88,7 +83,6 @@ class BridgeProcess:
         if self.process:
             self.process.kill()
             self.process.wait()
-        self._scratch.close()
 
     def notif_uri(self, implicit: str) -> str:
         return implicit_uri(load(self.config).settings, implicit)

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-
-from yarl import URL
+from urllib.parse import unquote
 
 from bridge.config.settings import Settings
 from bridge.events.dialects import DIALECTS
@@ -15,7 +14,9 @@ from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import Entry
 
 _MAX_REMEMBERED = 20_000
-_PATH = re.compile(r"(?P<prefix>.*)/notify/(?P<name>[^/]+)/(?P<token>[^/]+)").fullmatch
+# The token is what counts. A proxy in front may keep, strip or garble the path of public_url.
+_PATH = re.compile(r"(?:^|/)notify/+(?P<name>[^/]+)/+(?P<token>[^/]+)/*$").search
+_LONGEST_PATH = 4096
 
 
 class Routes:
@@ -29,11 +30,11 @@ class Routes:
 
     def configure(self, settings: Settings) -> None:
         self._producers = settings.producers
-        self._prefix = URL(settings.sbi.public_url).path.rstrip("/")
-        self._opened: dict[str, Source] = {}  # only valid paths get here
+        self._opened: dict[bytes, Source] = {}  # only valid targets get here
 
-    def find(self, path: str) -> Source | None:
-        source = self._opened.get(path) or self._open(path)
+    def find(self, target: bytes) -> Source | None:
+        """By a request's path and query."""
+        source = self._opened.get(target) or self._open(target)
         if source is None:
             return None
         entry, heard = self._entries.get(source.slot), self._evidence.generation(source.slot)
@@ -41,11 +42,9 @@ class Routes:
             return source if entry.admits(source.generation, heard) else None
         return None if 0 < source.generation < heard else source
 
-    def _open(self, path: str) -> Source | None:
-        match = _PATH(path)
-        # A proxy in front may or may not strip the path of public_url.
-        ours = match and match["prefix"] in ("", self._prefix)
-        source = self._tokens.open_notif(match["name"], match["token"]) if match and ours else None
+    def _open(self, target: bytes) -> Source | None:
+        path = unquote(target.partition(b"?")[0][-_LONGEST_PATH:].decode("latin-1"))
+        source = self._tokens.open_notif(match["name"], match["token"]) if (match := _PATH(path)) else None
         if source is None or source.service not in APIS:
             return None
         # The token's settings serve a replica that does not know the producer yet. Ours are fresher.
@@ -57,5 +56,5 @@ class Routes:
             source = replace(source, dialect="standard")
         if len(self._opened) >= _MAX_REMEMBERED:
             self._opened.clear()
-        self._opened[path] = source
+        self._opened[target] = source
         return source

@@ -71,7 +71,7 @@ podDisruptionBudget:
 
 resources:
   requests: {cpu: 500m, memory: 256Mi}
-  limits: {memory: 1536Mi}  # for the worst 16 MB body; see docs/performance.md
+  limits: {memory: 640Mi}   # for the worst 16 MB body; see docs/performance.md
 podAnnotations: {}         # these two go on the Jobs' pods too
 podLabels: {}
 nodeSelector: {}

@@ -5,6 +5,7 @@ import uuid
 from datetime import UTC, datetime
 from pathlib import Path
 
+import jiter
 import pytest
 
 from bridge.avro.framing import read_single_object
@@ -12,7 +13,7 @@ from bridge.errors import Problem
 from bridge.services.api import Scope
 from tests.support.decoding import NOON, SUPI, decode, established, path_change, row, rows
 from tests.support.examples import notification
-from tests.support.laws import holds
+from tests.support.laws import holds, spelled_out
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples" / "notifications").glob("*.json"))
 NOON_UTC = datetime(2025, 1, 15, 12, tzinfo=UTC)
@@ -113,7 +114,9 @@ def test_every_rfc_3339_spelling_is_valid(text, expected):
 def test_invalid_value_is_repaired_or_null_and_is_listed(name, sent, column):
     record = row(established(**{name: sent}))
     assert record[name] == column
-    assert {pointer: json.loads(text) for pointer, text in record["deviations"].items()} == {f"/{name}": sent}
+    assert {pointer: json.loads(text) for pointer, text in record["deviations"].items()} == {
+        f"/{name}": spelled_out(sent)
+    }
 
 
 def test_repairs_work_at_any_depth_and_in_any_api():
@@ -250,8 +253,8 @@ def test_repeated_name_loses_neither_value():
 def test_broken_unicode_costs_only_its_own_value():
     (record,) = rows(with_raw('"gpsi": "caf\udce9", "\\ud800": "\\udc00"'))
     assert holds(record, {"supi": SUPI, "gpsi": None})
-    assert record["deviations"] == {"/gpsi": '"caf\\udce9"'}
-    assert record["extensions"] == {"/~ud800": '"\\udc00"'}
+    assert record["deviations"] == {"/gpsi": r'"caf\\udce9"', "/~ud800": r'"\\udc00"'}
+    assert record["extensions"] == {"/~ud800": r'"\\udc00"'}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -350,3 +353,54 @@ def test_oai_readings_apply_at_depth_and_only_in_that_dialect():
     )
     assert holds(row(sent, dialect="oai"), {"pduSeId": None, "transacInfos": [{"snssai": {"sd": "01E240"}}]})
     assert holds(row(sent), {"pduSeId": 0, "transacInfos": [{"snssai": {"sd": "123456"}}]})
+
+
+def test_broken_unicode_in_an_unknown_attribute_becomes_text_that_a_strict_parser_takes():
+    (record,) = rows(with_raw(r'"site": {"town": "Malm' + "\udcf6" + r'"}, "path": "C:\\udc"'))
+    assert jiter.from_json(record["extensions"]["/site"].encode()) == {"town": r"Malm\udcf6"}
+    assert list(record["deviations"]) == ["/site"]
+
+
+@pytest.mark.parametrize(
+    ("attribute", "sent", "column"),
+    [
+        ("ulThroughput", "640 kbps", "640 Kbps"),
+        ("ulThroughput", "8bps", "8 bps"),
+        ("ulThroughput", "1.5 Mbit/s", "1.5 Mbps"),
+        ("ulThroughput", "640 KBps", None),
+        ("ulPacketThroughput", "2Kpps", "2 kpps"),
+        ("ulVolume", "1000B", "1000 B"),
+        ("ulVolume", "3 KB", "3 kB"),
+        ("ulVolume", "3 kb", None),
+        ("ulVolume", "3 KiB", None),
+    ],
+)
+def test_quantity_with_one_clear_reading_is_repaired(attribute, sent, column):
+    holder = "volumeMeasurement" if "Volume" in attribute else "throughputMeasurement"
+    item = {"eventType": "USER_DATA_USAGE_MEASURES", "timeStamp": NOON, "ueIpv4Addr": "10.45.0.2"}
+    record = row(item | {"userDataUsageMeasurements": [{holder: {attribute: sent}}]}, "upf")
+    assert record["userDataUsageMeasurements"][0][holder][attribute] == column
+    assert list(record["deviations"].values()) == [json.dumps(sent)]
+
+
+@pytest.mark.parametrize(
+    ("make", "limit"),
+    [
+        (lambda: "[" + "0," * 2_100_000 + "0]", "values"),
+        (lambda: "[" + "0.5," * 1_100_000 + "0]", "values"),
+        (lambda: "[" + "[]," * 500_000 + "0]", "objects and arrays"),
+        (
+            lambda: "{" + "".join(f'"{n}":{{"a":[{{}}]}},' for n in range(100_001)) + '"":0}',
+            "names in one object",
+        ),
+        (lambda: json.dumps('\\"' + "[,:." * 2_200_000), None),
+    ],
+)
+def test_limits_on_values_count_what_is_outside_strings(make, limit):
+    body = with_raw(f'"x": {make()}')
+    if limit is None:
+        assert len(decode(body).records) == 1
+    else:
+        assert [
+            (p.status, p.detail.endswith(limit)) for p in map(refusal, (body, body.decode().encode("utf-16")))
+        ] == [(413, True)] * 2

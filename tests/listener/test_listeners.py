@@ -1,4 +1,4 @@
-"""One suite for both listeners: the answers, the limits, and senders that misbehave."""
+"""One suite for both versions of HTTP: the answers, the limits, and senders that misbehave."""
 
 import asyncio
 import gzip
@@ -16,7 +16,7 @@ from bridge.sandbox.waiting import until
 from tests.support import laws, needs, openapi
 from tests.support.decoding import established
 from tests.support.examples import full_events, name_of, notification
-from tests.support.world import JSON, NOWHERE, metric, notif_uri, post, run, transport
+from tests.support.world import JSON, NOWHERE, cli, metric, notif_uri, post, run, transport
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples" / "notifications").glob("*.json"))
 PRODUCERS = {
@@ -105,14 +105,14 @@ async def bridges(shared_world):
         name: await shared_world.bridge(
             producers,
             subscriptions,
-            sbi={"http2": name == "granian", "limits": limits},
+            sbi={"http2": name == "both", "limits": limits},
             spool={"enabled": False},
         )
-        for name in ("granian", "aiohttp")
+        for name in ("both", "http1")
     }
 
 
-@pytest.fixture(params=[("granian", "2"), ("granian", "1.1"), ("aiohttp", "1.1")], ids="-".join)
+@pytest.fixture(params=[("both", "2"), ("both", "1.1"), ("http1", "1.1")], ids="-".join)
 def front(request, shared_world, bridges):
     return Front(shared_world, bridges[request.param[0]], request.param[1])
 
@@ -136,7 +136,7 @@ def problem(response, status, cause=None):
 
 
 async def test_every_event_of_every_api_reaches_its_topic_whole(shared_world, bridges, mark):
-    front = Front(shared_world, bridges["granian"], "2")
+    front = Front(shared_world, bridges["both"], "2")
     for api, event in full_events():
         body = notification(api, event) | {"correlationId" if api == "upf" else "notifId": mark}
         assert (await front.post(body, "af" if api == "af" else "in")).status == 204
@@ -152,9 +152,12 @@ async def test_sample_posted_by_h2load_gives_its_records(shared_world, bridges, 
     (expected,) = sample["records"]
     before = {record["eventId"] for record in await shared_world.read(expected["topic"])}
     (tmp_path / "body").write_text(json.dumps(sample["body"]))
-    name = sample["producer"].get("dialect") or {"smf": "in", "af": "af"}[sample["producer"]["service"]]
+    name = (
+        sample["producer"].get("dialect")
+        or {"smf": "in", "upf": "in", "af": "af"}[sample["producer"]["service"]]
+    )
     options = ["-n1", "-d", tmp_path / "body", "-H", "content-type: application/json"]
-    ran = await run(needs.program("h2load"), *options, notif_uri(bridges["granian"], name))
+    ran = await run(needs.program("h2load"), *options, notif_uri(bridges["both"], name))
     assert "h2c" in ran.out
     assert "1 2xx" in ran.out
     (record,) = await shared_world.read(
@@ -249,6 +252,24 @@ async def test_wrong_method_media_type_and_encoding(front, mark):
     response = await front.post(marked(mark), headers=JSON | {"content-encoding": "br"})
     problem(response, 415, "UNSUPPORTED_MEDIA_TYPE")
     assert response.headers["accept-encoding"] == "gzip"
+    problem(await front.post(marked(mark), headers={}), 415, "UNSUPPORTED_MEDIA_TYPE")
+    letters = await front.read("dead-letter", mark, count=3)
+    ran = await cli(
+        "dead-letters", "replay", *(letter["letterId"] for letter in letters), "-c", front.bridge.config
+    )
+    assert ("the only encoding is gzip" in ran.out, ran.code) == (True, 1)
+    await front.read("smf.pdu-ses-est", mark, count=2)
+
+
+async def test_slips_of_a_proxy_are_forgiven_and_refusals_are_logged_without_the_token(front, mark):
+    path = URL(front.uri).path
+    slips = [f"/{path}", f"/kept/prefix{path}", f"{path}/", f"{path}?a=b", path.replace("/in/", "//%69n/")]
+    for slip in slips:
+        assert (await post(front.bridge.url + slip, marked(mark), via=front.via)).status == 204
+    await front.read("smf.pdu-ses-est", mark, count=len(slips))
+    assert (await post(front.uri + "x", marked(mark), via=front.via)).status == 404
+    log = front.bridge.log.read_text()
+    assert ("no subscription has this notifUri" in log, path[-20:] in log) == (True, False)
 
 
 async def test_too_large_is_refused_before_it_is_read_or_inflated(front, mark):
@@ -266,7 +287,7 @@ async def test_curl_sees_an_early_refusal_over_http2(bridges, tmp_path):
     (tmp_path / "body").write_bytes(bytes(1_200_000))
     options = ["-sS", "--noproxy", "*", "--http2-prior-knowledge", "-H", "content-type: application/json"]
     for suffix, status in (("", 413), ("x", 404)):
-        uri = notif_uri(bridges["granian"]) + suffix
+        uri = notif_uri(bridges["both"]) + suffix
         ran = await run(needs.program("curl"), *options, "--data-binary", f"@{tmp_path / 'body'}", uri)
         assert (ran.err, json.loads(ran.out or "{}").get("status")) == ("", status)
 
@@ -334,8 +355,59 @@ async def test_whole_body_is_published_though_its_sender_hangs_up_and_half_a_bod
     await front.read("smf.pdu-ses-est", mark, count=20)
 
 
-async def test_aiohttp_listener_does_not_speak_http2(bridges, mark):
+async def test_http2_can_be_turned_off(bridges, mark):
     with pytest.raises(
         (pyqwest.ReadError, pyqwest.WriteError, pyqwest.RemoteProtocolError, pyqwest.StreamError, OSError)
     ):
-        await post(notif_uri(bridges["aiohttp"]), marked(mark), via=transport("2"))
+        await post(notif_uri(bridges["http1"]), marked(mark), via=transport("2"))
+
+
+async def test_sender_that_closes_its_half_still_gets_its_answer(front, mark):
+    connection, body = await front.connect(), json.dumps(marked(mark)).encode()
+    await connection.send(body, len(body))
+    connection.writer.write_eof()
+    assert await asyncio.wait_for(_status_line(connection), 30) == 204
+    connection.writer.close()
+
+
+async def _status_line(connection):
+    if isinstance(connection, RawHttp2):
+        connection.writer.write = lambda data: None
+    return await connection.status()
+
+
+async def test_idle_http1_connection_outlives_the_read_timeout(bridges, shared_world, mark):
+    front, body = Front(shared_world, bridges["both"], "1.1"), json.dumps(marked(mark)).encode()
+    kept = await front.connect()
+    await kept.send(body, len(body))
+    assert b" 204 " in await kept.reader.readuntil(b"\r\n\r\n")
+    silent = await front.connect()
+    assert await silent.status() is None  # it has been closed, so the read timeout has passed
+    await kept.send(body, len(body))
+    assert await kept.status() == 204
+    kept.writer.close()
+
+
+@pytest.mark.parametrize("options", [["--http2"], ["--http1.1"], ["--http2-prior-knowledge"]], ids=str)
+async def test_curl_may_offer_an_upgrade_and_expect_100(bridges, shared_world, mark, options):
+    flags = ["-sS", "--noproxy", "*", "-w", "%{http_code}", "--expect100-timeout", "600", *options]
+    for expect in ("expect:", "expect: 100-continue"):
+        headers = ["-H", "content-type: application/json", "-H", expect]
+        ran = await run(
+            needs.program("curl"),
+            *flags,
+            *headers,
+            "-d",
+            json.dumps(marked(mark)),
+            notif_uri(bridges["both"]),
+        )
+        assert (ran.out, ran.err) == ("204", "")
+    await Front(shared_world, bridges["both"], "2").read("smf.pdu-ses-est", mark, count=2)
+
+
+@pytest.mark.parametrize(("program", "source"), [(["java"], "Notify.java"), (["go", "run"], "notify.go")])
+async def test_clients_of_java_and_go_are_served(bridges, shared_world, mark, program, source):
+    command = [needs.program(program[0]), *program[1:], Path(__file__).parent / source]
+    ran = await run(*command, notif_uri(bridges["both"]), json.dumps(marked(mark)))
+    assert (ran.out.split(), ran.err) == (["204"] * 8, "")
+    await Front(shared_world, bridges["both"], "2").read("smf.pdu-ses-est", mark, count=8)

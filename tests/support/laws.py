@@ -14,6 +14,15 @@ def step(name):
     return "".join(f"~u{ord(c):04x}" if "\ud800" <= c <= "\udfff" else c for c in name)
 
 
+def spelled_out(value):
+    """JSON text in a record has each lone surrogate as six characters."""
+    if isinstance(value, dict):
+        return {spelled_out(name): spelled_out(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [spelled_out(item) for item in value]
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
 def _same(sent, stored, pointer):
     if isinstance(stored, datetime):
         return datetime.fromisoformat(sent.upper()) == stored
@@ -28,7 +37,7 @@ def nothing_lost(sent, record, stored=..., pointer=""):
     """Every value that was sent is in its column, or whole in `extensions` or `deviations`."""
     stored = record if stored is ... else stored
     if text := record["extensions"].get(pointer) or record["deviations"].get(pointer):
-        assert json.loads(text) == sent, pointer
+        assert json.loads(text) == spelled_out(sent), pointer
         return
     if pointer in _ONE_OR_MANY and isinstance(sent, dict):
         (stored,) = stored

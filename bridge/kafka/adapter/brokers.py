@@ -17,6 +17,7 @@ from bridge.config.values import Address
 from bridge.kafka.adapter import FAILURES
 from bridge.kafka.adapter.connections import Connections, Unreachable, cause_of
 from bridge.sbi.client import Credentials
+from bridge.tasks import unwatched
 
 _QUESTIONS = 2  # a purpose beside aiokafka's ConnectionGroups, so that a question waits behind no fetch
 _ASK_ANOTHER_AFTER = 0.3
@@ -53,9 +54,7 @@ class Brokers(AIOKafkaClient):  # type: ignore[misc]
             while waiting or asked:
                 if waiting:
                     address = waiting.popleft()
-                    asked[asyncio.create_task(self._connections.exchange(address, _QUESTIONS, request))] = (
-                        address
-                    )
+                    asked[unwatched(self._connections.exchange(address, _QUESTIONS, request))] = address
                 done, _ = await asyncio.wait(
                     asked,
                     timeout=_ASK_ANOTHER_AFTER if waiting else None,
@@ -75,7 +74,6 @@ class Brokers(AIOKafkaClient):  # type: ignore[misc]
         finally:
             for task in asked:
                 task.cancel()
-                task.add_done_callback(lambda task: task.cancelled() or task.exception())
         blamed = next((seed for seed in self._seeds if seed in causes and not advertised_only), None)
         raise Unreachable(causes[blamed] if blamed else self._at(*next(iter(causes.items()))))
 

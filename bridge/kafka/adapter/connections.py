@@ -17,6 +17,7 @@ from bridge.kafka.adapter import FAILURES
 from bridge.logs import scrub
 from bridge.sbi import tls
 from bridge.sbi.client import Credentials
+from bridge.tasks import unwatched
 
 _IDLE_MS = 540_000
 
@@ -93,8 +94,7 @@ class Connections:
         if self._closed:
             raise Unreachable("the client is closed")
         if key not in self._dialling:
-            self._dialling[key] = asyncio.create_task(self._dial(key))
-            self._dialling[key].add_done_callback(lambda task: task.cancelled() or task.exception())
+            self._dialling[key] = unwatched(self._dial(key))
         return await asyncio.shield(self._dialling[key])
 
     async def exchange(self, address: Address, purpose: int, request: Any) -> Any:

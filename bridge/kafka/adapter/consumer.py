@@ -16,6 +16,7 @@ from bridge.kafka.adapter.batches import readable
 from bridge.kafka.adapter.brokers import Brokers
 from bridge.kafka.adapter.requests import error_name
 from bridge.sbi.client import Credentials
+from bridge.tasks import unwatched
 
 _RECENT = 3.0  # fetches and heartbeats are answered at least once a second
 _PARTING_TIME = 2.0
@@ -86,6 +87,14 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
         super().__init__(**defaults | options)
         self._client = _WatchedBrokers(settings, credentials, patience, _REFRESH_EVERY)
 
+    async def start(self) -> None:
+        await super().start()
+        if self._group_id:
+            commit = self._coordinator._do_commit_offsets
+            # aiokafka shields a commit, and leaves asyncio to log its failure if the caller has stopped
+            # waiting.
+            self._coordinator._do_commit_offsets = lambda *arguments: unwatched(commit(*arguments))
+
     def obstacle(self) -> str | None:
         """Why it is not being served at this moment, or None if it is."""
         brokers, recently = self._client, time.monotonic() - _RECENT
@@ -116,8 +125,7 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
 
     async def close(self) -> None:
         """Say goodbye to the brokers. If they are away `stop` hangs, and leaves its tasks running."""
-        stopping = asyncio.ensure_future(self.stop())
-        stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
+        stopping = unwatched(self.stop())
         try:
             await asyncio.wait([stopping], timeout=_PARTING_TIME)
         finally:

@@ -79,7 +79,6 @@ securityContext:
 volumeMounts:
   - {name: config, mountPath: /etc/sbi-bridge/config, readOnly: true}
   - {name: spool, mountPath: /var/lib/sbi-bridge}
-  - {name: tmp, mountPath: /tmp}
   {{- range $directory, $_ := include "sbi-bridge.secrets" . | fromYaml }}
   - {name: secret-{{ $directory }}, mountPath: /etc/sbi-bridge/secrets/{{ $directory }}, readOnly: true}
   {{- end }}
@@ -98,8 +97,6 @@ securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
 volumes:
   - name: config
     configMap: {name: {{ include "sbi-bridge.name" . }}}
-  - name: tmp
-    emptyDir: {sizeLimit: 16Mi}
   {{- range $directory, $name := include "sbi-bridge.secrets" . | fromYaml }}
   - name: secret-{{ $directory }}
     secret: {secretName: {{ $name | quote }}}

@@ -74,7 +74,8 @@ class Replica:
         await asyncio.gather(self.tasks.finish(), self._runner._steps.finish())
 
     def admits(self, notif_uri):
-        return self._routes.find(notif_uri.removeprefix("http://bridge"))
+        path = notif_uri.removeprefix("http://bridge")
+        return self._routes.find(path if RELEASE else path.encode())
 
     def take(self, source, events):
         """What Ingest does with a notification."""
