@@ -14,8 +14,10 @@ from bridge import __version__
 from bridge.acks.consumer import AckConsumer
 from bridge.acks.sender import Sender
 from bridge.admin import server as admin
+from bridge.admin.advisor import Advisor
 from bridge.admin.status import Status
-from bridge.config.loader import Loaded, advice
+from bridge.config.loader import Loaded
+from bridge.config.notes import notes
 from bridge.config.reloader import Reloader
 from bridge.config.topics import configured_topics
 from bridge.config.values import Address
@@ -49,7 +51,7 @@ async def run(loaded: Loaded) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-    for remark in advice(settings):
+    for remark in notes(loaded):
         log.warning(remark)
     async with AsyncExitStack() as stack:
         # What can be wrong on this machine is found out first, before anything else is touched.
@@ -113,6 +115,7 @@ class Bridge:
                 )
                 self._handler.is_from_nrf = self._nf_status.is_notification
 
+        self._advisor = Advisor(self._goals, self._store, ingest.lookalikes)
         self.status = Status(
             publisher,
             self._handler.budget,
@@ -127,7 +130,7 @@ class Bridge:
         registering = asyncio.create_task(self._publisher.register(topics))
         connecting = self.background.start(self._connect(topics))
         await asyncio.wait([registering, connecting], timeout=_STARTING_TIME)
-        if registering.done():
+        if registered := registering.done():
             registering.result()
         registering.cancel()
 
@@ -146,6 +149,8 @@ class Bridge:
         for work in (self._election.stand, self._runner.run, self._runner.share_evidence, self._acks.run):
             self.background.start(work())
         self.background.start(self.reloader.watch())
+        self.background.start(self._advisor.run())
+        self.background.start(self._publisher.stay_prepared(registered))
         self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())

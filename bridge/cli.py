@@ -51,6 +51,15 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _duration(text: str) -> float:
+    from bridge.config.values import seconds
+
+    try:
+        return seconds(text) or 0.001
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _add_running(commands: Any) -> None:
     init = _command(commands, "init", "configure.init", "Write a starter configuration with a fresh secret.")
     init.add_argument("--force", action="store_true", help="overwrite the file if it exists")
@@ -58,6 +67,12 @@ def _add_running(commands: Any) -> None:
     check = _command(commands, "check", "check.check", "Validate the configuration.")
     check.add_argument(
         "--connect", action="store_true", help="also probe Kafka, the registry, the NRF and each producer"
+    )
+    check.add_argument(
+        "--wait", type=_duration, metavar="DURATION", help="also subscribe, until a first notification comes"
+    )
+    check.add_argument(
+        "--leave-subscription", action="store_true", help="with --wait: even at a producer that cannot delete"
     )
     _command(commands, "run", "run.run", "Run the bridge.")
     url = _command(commands, "url", "configure.url", "Print the notifUri of an implicit subscription.")

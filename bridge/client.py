@@ -105,6 +105,10 @@ class Client:
         client._setup(loader.load_section(Path(path), "kafka", Kafka))
         return client
 
+    @property
+    def topic_prefix(self) -> str:
+        return self._cluster.settings.topic_prefix
+
     def _setup(self, settings: Kafka) -> None:
         self._cluster = Cluster(settings.model_copy(update={"create_topics": False}), quiet=True)
         self._writer = Writer(self._cluster)

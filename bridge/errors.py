@@ -8,12 +8,18 @@ class BridgeError(Exception):
 
     retry_after = 0.0  # seconds that the other side asked us to wait
 
+    def __init__(self, message: str = "", *, fix: str | None = None) -> None:
+        """`fix` says what to change. It comes from the code that knows the cause."""
+        super().__init__(f"{message}; {fix}" if fix else message)
+        self.message = message
+        self.fix = fix
+
 
 class Transient(BridgeError):
     """The same attempt may succeed later."""
 
-    def __init__(self, message: str, retry_after: float = 0.0) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, retry_after: float = 0.0, *, fix: str | None = None) -> None:
+        super().__init__(message, fix=fix)
         self.retry_after = retry_after
 
 

@@ -7,6 +7,8 @@ from bridge.logs import log
 
 _REMINDER = 300.0
 _everything: "WeakKeyDictionary[Health, None]" = WeakKeyDictionary()  # in the order of their making
+_INCIDENT_SHOWN = 3600.0
+_incidents: "dict[str, tuple[Health, float]]" = {}  # by name, with the time until which it is shown
 
 
 class Health:
@@ -44,6 +46,16 @@ class Health:
             self.worked()
 
 
+def incident(name: str, error: object, warning: bool = False) -> None:
+    """A failure that is over at once, and so has no end to wait for. It is shown for an hour."""
+    health = _incidents[name][0] if name in _incidents else Health(name, warning=warning)
+    _incidents[name] = health, time.monotonic() + _INCIDENT_SHOWN
+    health.failed(error)
+
+
 def failing(warnings: bool = False) -> list[Health]:
     """The problems of this process, or its warnings."""
+    for health, until in list(_incidents.values()):
+        if time.monotonic() > until:
+            health.error = None
     return [health for health in list(_everything) if health.error and health.warning == warnings]

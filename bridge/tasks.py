@@ -7,7 +7,7 @@ from typing import Any
 import tenacity
 
 from bridge.errors import BridgeError
-from bridge.health import Health
+from bridge.health import Health, incident
 from bridge.logs import log
 
 _crashes = Health("background work")
@@ -70,6 +70,7 @@ def until_it_works(longest: float = 2.0) -> tenacity.AsyncRetrying:
         error = state.outcome.exception() if state.outcome else None
         if not isinstance(error, BridgeError):  # those were reported where they arose
             log.error("unexpected failure; trying again", exc_info=error)
+            incident("a retried task", "an unexpected failure; see the log")
 
     return tenacity.AsyncRetrying(
         retry=tenacity.retry_if_exception_type(Exception), wait=backoff(0.1, longest), before_sleep=report

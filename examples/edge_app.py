@@ -1,4 +1,7 @@
-"""An edge application that agrees to relocations: python edge_app.py KAFKA:PORT [PREFIX]"""
+"""An edge application that agrees to relocations: python edge_app.py -c bridge.yaml
+
+In place of a configuration it takes HOST:PORT [PREFIX].
+"""
 
 import asyncio
 import sys
@@ -15,10 +18,13 @@ async def relocate(client: Client, event: Event) -> None:
         print(f"{event['sourceDnai']} -> {event['targetDnai']}: {result.outcome}", flush=True)
 
 
-async def main(servers: str, prefix: str = "sbi") -> None:
-    async with Client(servers, topic_prefix=prefix) as client:
+async def main(where: str, more: str = "sbi") -> None:
+    client = Client.from_config(more) if where == "-c" else Client(where, topic_prefix=more)
+    async with client:
         # Relocations run side by side. One that is interrupted is offered again at the next start.
-        await client.for_each(partial(relocate, client), "UP_PATH_CH", group=f"{prefix}-edge-app")
+        await client.for_each(
+            partial(relocate, client), "UP_PATH_CH", group=f"{client.topic_prefix}-edge-app"
+        )
 
 
 asyncio.run(main(*sys.argv[1:]))

@@ -8,7 +8,7 @@ from tests.support.needs import lacking
 from tests.support.world import World
 from tools.chaos.proxy import Proxy
 
-pytest_plugins = ["tests.support.release"]
+pytest_plugins = ["tests.support.release", "tests.support.secured"]
 
 if os.environ.get("CI"):
     os.environ["SBI_BRIDGE_KAFKA"] = "apache"

@@ -1,5 +1,6 @@
 """Reads an ack command, and makes the AckOfNotify that it stands for (TS 29.508 §4.2.5)."""
 
+import difflib
 import json
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ from bridge.logs import scrub
 from bridge.models.shapes import models_of
 from bridge.services.api import Json
 
+AF_STATUSES = ("SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER")
 _MAX_SIZE = 262_144
 
 
@@ -42,6 +44,11 @@ def check_result(result: Any) -> Json:
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:5])
         raise Permanent(scrub("; ".join(faults).replace("Value error, ", ""))) from None
+    # The enumeration is open, so a vendor's own value passes. One that is nearly a listed value is a slip.
+    status = checked["ackResult"]["afStatus"]
+    near = difflib.get_close_matches(status[:100].upper(), AF_STATUSES, n=1, cutoff=0.8)
+    if near and status not in AF_STATUSES:
+        raise Permanent(f"ackResult.afStatus: unknown value {scrub(status)!r}; did you mean {near[0]!r}?")
     return dict(checked["ackResult"])
 
 

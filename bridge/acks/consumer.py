@@ -9,7 +9,7 @@ from bridge import metrics
 from bridge.acks.sender import Result, Sender
 from bridge.avro import catalog
 from bridge.avro.catalog import ACK_RESULTS, ACKS, Record
-from bridge.health import Health
+from bridge.health import Health, incident
 from bridge.kafka import group, topics
 from bridge.kafka.cluster import STALL
 from bridge.kafka.group import Finish, Member
@@ -80,6 +80,7 @@ class AckConsumer:
             result = await self._sender.send(message.value)
         except Exception as error:  # no command may hold the offset back for ever
             log.error("an ack command could not be handled", exc_info=error)
+            incident("handling ack commands", "an unexpected failure; see the log")
             result = Result(detail="the bridge failed on this command; see its log")
         metrics.ACKS.add(result.outcome)
         metrics.ACK_SECONDS.observe(time.monotonic() - started)

@@ -93,9 +93,10 @@ class Status:
         metrics.LEADER.set(self.election.leading)
         metrics.CONFIG_OK.set(self.configuration.error is None)
         metrics.IN_FLIGHT_BYTES.set(self.budget.used)
-        metrics.PROBLEMS.clear()
-        for kind, count in Counter(found.kind for found in health.failing()).items():
-            metrics.PROBLEMS.labels(kind).set(count)
+        for gauge, warnings in ((metrics.PROBLEMS, False), (metrics.WARNINGS, True)):
+            gauge.clear()
+            for kind, count in Counter(found.kind for found in health.failing(warnings)).items():
+                gauge.labels(kind).set(count)
         for name, loop in loops.running.items():
             metrics.LOOP_PROGRESS.labels(name).set(loop.advanced_at or 0)
         if spool := self.publisher.spool:

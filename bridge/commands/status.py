@@ -46,6 +46,10 @@ async def _fetch(url: str) -> Any:
     return report
 
 
+def _withheld(row: Any) -> str | None:
+    return f"not granted: {', '.join(row['eventsNotGranted'])}" if row["eventsNotGranted"] else None
+
+
 def _show(report: Any) -> None:
     spool = report["spool"]
     facts = [
@@ -63,7 +67,7 @@ def _show(report: Any) -> None:
         print(printable(f"warning about {warning['what']}: {warning['error']}"))
     columns = ("name", "apiRoot", "state", "lastEventAt")
     rows = [
-        [*(row[column] for column in columns), row["error"] or row.get("remark")]
+        [*(row[column] for column in columns), row["error"] or row.get("remark") or _withheld(row)]
         for row in report["subscriptions"]
     ]
     print()

@@ -30,6 +30,10 @@ _MARKS = (
 Stamp = tuple[int, int, int]
 
 
+class Quoted(str):
+    """Text in a request that was written in quotes, and so is meant as text whatever it looks like."""
+
+
 def stamp(path: Path) -> Stamp:
     """Differs after a file is written, replaced, or reached through a swapped symlink."""
     try:
@@ -44,6 +48,7 @@ class Document:
         """With `only`, nothing but that section is read, so the others may refer to what is not there."""
         self.path = path
         self.stamps = {path: stamp(path)}  # of this file and those that it refers to
+        self.empty: list[Place] = []  # the keys that have no value
         self._lines: dict[Place, int] = {}
         self._faults: list[Violation] = []
         self._nodes = 0
@@ -118,8 +123,10 @@ class Document:
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, place)
         if node.tag.endswith(":null"):
+            self.empty.append(place)
             return None
-        return _REFERENCE.sub(lambda match: self._substitute(match, place), node.value).strip()
+        text = _REFERENCE.sub(lambda match: self._substitute(match, place), node.value).strip()
+        return Quoted(text) if getattr(node, "style", None) and "request" in place else text
 
     def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
         merged: dict[str, Any] = {}

@@ -13,11 +13,10 @@ from bridge.config.document import Document, Stamp, spell, unknown
 from bridge.config.settings import Section, Settings
 from bridge.errors import BadConfiguration
 from bridge.services import APIS
-from bridge.services.api import Violation
+from bridge.services.api import Place, Violation
 
 _Section = TypeVar("_Section", bound=Section)
 
-_SHORTEST_SECRET = 16
 _MESSAGES = {
     "missing": "is required",
     "model_type": "expected `key: value` settings",
@@ -34,6 +33,7 @@ class Loaded:
     path: Path
     settings: Settings
     stamps: dict[Path, Stamp]  # of every file that it was read from
+    empty: tuple[Place, ...] = ()  # the keys that have no value
 
     @property
     def revision(self) -> float:
@@ -56,7 +56,12 @@ def load(path: Path) -> Loaded:
             faults += [(("subscriptions", name, *place), message) for place, message in own]
     if faults:
         raise document.error(faults)
-    return Loaded(path, settings.model_copy(update={"subscriptions": subscriptions}), document.stamps)
+    return Loaded(
+        path,
+        settings.model_copy(update={"subscriptions": subscriptions}),
+        document.stamps,
+        tuple(document.empty),
+    )
 
 
 def load_section(path: Path, name: str, section: type[_Section]) -> _Section:
@@ -79,24 +84,6 @@ def _validate(section: type[_Section], document: Document, *place: str) -> _Sect
         return section.model_validate(data, context={"directory": document.path.absolute().parent})
     except ValidationError as error:
         raise document.error(((*place, *within), text) for within, text in _violations(error)) from None
-
-
-def advice(settings: Settings) -> Iterator[str]:
-    """What is allowed but probably not meant."""
-    if len(settings.secrets[0]) < _SHORTEST_SECRET:
-        yield "the secret is short enough to guess; `sbi-bridge init` shows a strong one"
-    if settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
-        yield "sbi.tls is set, but sbi.public_url starts with http:"
-    if "//0.0.0.0" in settings.sbi.public_url:
-        yield "sbi.public_url must be an address that producers can reach, not 0.0.0.0"
-    if not settings.spool.enabled:
-        yield "the spool is off, so notifications are refused whenever Kafka is away"
-    for name, subscription in settings.subscriptions.items():
-        how = APIS[settings.producers[subscription.producer].service].subscribing
-        for remark in (
-            dict.fromkeys(how.objections(subscription.request)) if how and subscription.request else ()
-        ):
-            yield f"subscriptions.{name}: {remark}, so the producer may refuse it"
 
 
 def _violations(error: ValidationError) -> list[Violation]:

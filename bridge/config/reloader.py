@@ -17,6 +17,7 @@ _LOOK_EVERY = 0.5
 
 class Reloader:
     def __init__(self, loaded: Loaded, apply: Callable[[Loaded], None]) -> None:
+        self._stale = Health("the running configuration", warning=True)
         self.health = Health("the configuration file")
         self.requested = asyncio.Event()
         self._loaded = loaded
@@ -46,8 +47,8 @@ class Reloader:
             return False
         self.health.worked()
         fixed = {name: getattr(running, name) for name in Settings.model_fields if name not in _LIVE}
-        if changed := [name for name, value in fixed.items() if getattr(loaded.settings, name) != value]:
-            log.warning("some changes take effect only after a restart", sections=changed)
+        changed = [name for name, value in fixed.items() if getattr(loaded.settings, name) != value]
+        self._stale.set(changed and f"changes to {', '.join(changed)} take effect only after a restart")
         self._loaded = Loaded(loaded.path, loaded.settings.model_copy(update=fixed), loaded.stamps)
         self._apply(self._loaded)
         log.info("configuration reloaded", subscriptions=len(loaded.settings.subscriptions))

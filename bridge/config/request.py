@@ -2,18 +2,21 @@
 
 import difflib
 import ipaddress
+import json
 import re
 from typing import Any
 
 from pydantic import ValidationError
 
-from bridge.config.document import unknown
+from bridge.config.document import Quoted, unknown
 from bridge.config.settings import Subscription
 from bridge.config.values import seconds
 from bridge.events.repairs import repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
+from bridge.services import APIS
 from bridge.services.api import NOT_CONFIGURED, Api, Json, Place, Subscribing, Violation, mask_of
 
+_JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?").fullmatch
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -53,10 +56,18 @@ def _placed(subscription: Subscription, faults: list[Violation]) -> list[Violati
     return faults
 
 
+def elsewhere(api: Api, event: str) -> str | None:
+    """A message about an event that is another API's, if it is."""
+    homes = [other.name for other in APIS.values() if other.event(event)]
+    if not homes or api.name in homes:
+        return None
+    return f"{event} is an event of `service: {'` or `'.join(homes)}`, and this producer's is {api.name}"
+
+
 def event_features(api: Api, request: Json) -> dict[str, tuple[int, ...]]:
     """For each event in a request, the features of which the producer must grant one."""
     assert api.subscribing
-    events = (api.event(wanted["event"]) for wanted in request[api.subscribing.events_at])
+    events = map(api.event, api.subscribing.events(request))
     return {event.name: event.features for event in events if event}
 
 
@@ -88,7 +99,8 @@ class _Reader:
         known = [event.name for event in api.events]
         for index, name in enumerate(written):
             if canonical(name) not in known:
-                self.faults.append((("events", index), unknown(f"{api.name.upper()} event", name, known)))
+                why = elsewhere(api, canonical(name)) or unknown(f"{api.name.upper()} event", name, known)
+                self.faults.append((("events", index), why))
         return list(dict.fromkeys(map(canonical, written)))
 
     def value(self, shape: Shape, raw: Any, place: Place) -> Any:
@@ -111,8 +123,13 @@ class _Reader:
                 self.faults.append(
                     ((*place, name), "is not configured: the bridge or the producer supplies it")
                 )
+            elif name.startswith("+") and name[1:] not in (*shape.attributes, *NOT_CONFIGURED):
+                found[name[1:]] = _unchecked(value)
             elif name not in shape.attributes:
-                self.faults.append(((*place, name), unknown("key", name, shape.attributes)))
+                newer = (
+                    "" if name.startswith("+") else f" To send one that is newer than Rel-18, write +{name}"
+                )
+                self.faults.append(((*place, name), unknown("key", name, shape.attributes) + newer))
             elif value is not None:
                 attribute = shape.attributes[name]
                 found[attribute.names[0]] = self.value(attribute.shape, value, (*place, name))
@@ -128,6 +145,19 @@ class _Reader:
         if shape.most is not None and len(raw) > shape.most:
             raise ValueError(f"takes at most {shape.most}")
         return [self.value(shape.item, item, (*place, index)) for index, item in enumerate(raw)]
+
+
+def _unchecked(raw: Any) -> Any:
+    """A value whose type we do not know. Unless it is quoted, what reads as JSON's number or switch is
+    one.
+    """
+    if isinstance(raw, dict):
+        return {name: _unchecked(item) for name, item in raw.items()}
+    if isinstance(raw, list):
+        return [_unchecked(item) for item in raw]
+    if raw is not None and not isinstance(raw, Quoted) and _JSON_LITERAL(raw):
+        return json.loads(raw)
+    return raw and str(raw)
 
 
 def _scalar(shape: Scalar, raw: Any) -> Any:

@@ -312,5 +312,10 @@ class Settings(Section):
         return [secret.get_secret_value() for secret in self.secret]
 
     @property
+    def other_ports(self) -> dict[str, Address]:
+        """Where the bridge listens beside `sbi.listen`, by setting."""
+        return {"admin.listen": self.admin.listen}
+
+    @property
     def nf_type(self) -> str:
         return self.nrf.nf_type if self.nrf else DEFAULT_NF_TYPE

@@ -22,7 +22,7 @@ _INDEXES = [f"{index:06x}" for index in range(1024)]
 
 
 class Decoded:
-    __slots__ = ("derived", "deviations", "records", "source", "topic", "unusable")
+    __slots__ = ("derived", "deviations", "records", "sample", "source", "topic", "unusable")
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -30,6 +30,7 @@ class Decoded:
         self.topic: str | None = None  # of them all, if they share one
         self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers
+        self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
         self.unusable: dict[int, str] = {}  # the reason, by the event's index
 
 
@@ -69,6 +70,7 @@ class Decoder:
                 if source.strict:
                     raise _violation(envelope, index, reader, deviations)
                 decoded.deviations += deviations
+                decoded.sample = deviations
                 room -= _OVERHEAD // 4 * len(deviations)
             row["event"] = raw[api.name_at]
             row["eventId"] = stem + (_INDEXES[index] if index < 1024 else f"{index:06x}")

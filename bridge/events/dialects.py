@@ -16,6 +16,9 @@ class Dialect:
     moves: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     # By service: API paths to try when the standard one is not found.
     paths: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    cannot_delete: tuple[str, ...] = ()  # the services at which it keeps a subscription until it restarts
+    # By service: a pattern for the text received at each pointer, all of which match in its events.
+    signs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
 
 _IMSI = re.compile(r"[0-9]{5,15}").fullmatch
@@ -59,5 +62,22 @@ DIALECTS = {
         },
         moves={"PDU_SES_EST": {"adIpv4Addr": "ipv4Addr", "adIpv6Prefix": "ipv6Prefixes"}},
         paths={"smf": ("/nsmf_event-exposure/v1",)},
+        cannot_delete=("smf",),
+        signs={"smf": {"/timeStamp": '"[34][0-9]{9}"'}, "amf": {"/timeStamp": "[0-9]{10}", "/supi": ""}},
+    ),
+    "coresim": Dialect(
+        cannot_delete=("smf", "amf"),
+        signs={
+            service: {"/timeStamp": '"?[12][0-9]{9}"?', "/gpsi": '"[+][0-9]+"'} for service in ("smf", "amf")
+        },
     ),
 }
+
+
+def recognise(service: str, deviations: Mapping[str, str] | None) -> str | None:
+    """The dialect of which one event's deviations are typical."""
+    for name, dialect in DIALECTS.items() if deviations else ():
+        signs = dialect.signs.get(service, {})
+        if signs and all(re.fullmatch(sign, (deviations or {}).get(at, "")) for at, sign in signs.items()):
+            return name
+    return None

@@ -40,9 +40,11 @@ class Cluster:
         self._failed_at: float | None = 0.0  # of the last attempt; None if that worked
         self._credentials = None
         if (sasl := settings.sasl) and sasl.token_url:
-            self._credentials = oauth.from_endpoint(Client("sbi-bridge"), sasl, sasl.tls, settings.timeout)
+            self._credentials = oauth.from_endpoint(
+                Client("sbi-bridge"), sasl, sasl.tls, settings.timeout, "kafka.sasl"
+            )
         if settings.tls:
-            tls.client_context(settings.tls)  # a bad certificate is an error at start-up
+            tls.client_context(settings.tls, "kafka")  # a bad certificate is an error at start-up
 
     async def __aenter__(self) -> Self:
         return self
@@ -64,7 +66,9 @@ class Cluster:
         try:
             yield
         except Unreachable as error:
-            raise Transient(f"cannot reach Kafka at {self.servers}: {error}") from None
+            raise Transient(
+                f"cannot reach Kafka at {self.servers} (kafka.bootstrap_servers): {error}"
+            ) from None
         except errors.GroupAuthorizationFailedError as error:
             raise Permanent(f"the Kafka user needs the right Read on the group {error.args[0]}") from None
         except errors.TopicAuthorizationFailedError as error:

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from bridge.avro.catalog import Record
 from bridge.errors import BridgeError, Transient
+from bridge.health import incident
 from bridge.logs import log
 from bridge.loops import Loop
 from bridge.spool.commit import Commit
@@ -109,6 +110,7 @@ class Lane:
         except Exception as error:
             if not isinstance(error, BridgeError):
                 log.error("publishing failed unexpectedly", topic=self._topic, exc_info=error)
+                incident("a lane", "an unexpected failure; see the log")
             self.divert(error)
         except asyncio.CancelledError:
             self.divert()

@@ -22,6 +22,7 @@ from bridge.spool.queue import KEPT, Spool
 from bridge.tasks import Tasks, until_it_works
 
 _UNKNOWN_SCHEMA = "a newer sbi-bridge wrote it, under a schema that this one cannot register"
+_PREPARE_EVERY = 2.0
 _Report = Callable[[BridgeError | None], None]
 _Result = TypeVar("_Result")
 
@@ -35,6 +36,9 @@ class Publisher:
         self.topics: set[str] = set()  # all that are configured or have been used
         self._health: dict[str, Health] = {}  # by topic
         self._kept = Health("publishing dead letters")
+        self._preparing, self._registering = Health("preparing the topics"), Health("the schema registry")
+        self._configured: list[str] = []
+        self._unprepared = False
         self._lanes: dict[str, Lane] = {}
         self._tasks = Tasks()
 
@@ -59,17 +63,34 @@ class Publisher:
                 if self.registry and topic != STATE:
                     await self.registry.id_of(catalog.for_topic(topic))
         except Transient as error:
-            log.warning("schemas will be registered when they are first used", error=str(error))
+            self._registering.failed(error)
+        else:
+            self._registering.worked()
 
     async def prepare(self, topics: list[str]) -> None:
-        """Create topics and connect. Whatever fails here is tried again when it is needed."""
+        """Create topics and connect. `stay_prepared` tries again what fails here."""
         self.topics.update(topics)
+        self._configured = topics
         try:
-            for trouble in await self.writer.prepare(topics):
-                log.error("a topic is not usable", error=str(trouble))
+            troubles = await self.writer.prepare(topics)
         except BridgeError as error:
-            if self.cluster.health.error is None:
-                log.error("the topics could not be prepared", error=str(error))
+            troubles = [error]
+        self._unprepared = bool(troubles)
+        if self.cluster.health.error is None:  # or the cause is already shown
+            self._preparing.set("; ".join(map(str, troubles[:3])))
+
+    async def stay_prepared(self, registered: bool) -> None:
+        """So that a topic or schema that cannot be used shows before its first event, and no longer."""
+        while True:
+            if self._unprepared:
+                await self.prepare(self._configured)
+            if self._registering.error or not registered:
+                try:
+                    await self.register(self._configured)
+                except Permanent as error:
+                    self._registering.failed(error)
+                registered = True
+            await asyncio.sleep(_PREPARE_EVERY)
 
     def publish(self, records: list[Record]) -> asyncio.Future[Any]:
         """Queue records, in the order of the calls. Done once Kafka or the spool has all; else Transient."""

@@ -17,6 +17,12 @@ from bridge.sbi import tls
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 _MAX_ANSWER = 4_000_000
 _MAX_REMEMBERED = 1000
+_SETTING = "kafka.schema_registry"
+_PATH_ADVICE = f"is the URL right, with its path? Check {_SETTING}.url"
+_READ_ONLY_ADVICE = (
+    f"if this login may only read, set {_SETTING}.register: false, "
+    "and run `sbi-bridge schemas register` once with one that may write"
+)
 
 
 class Registry:
@@ -46,10 +52,12 @@ class Registry:
             )
         if status == 404 and not register:
             raise Permanent(
-                f"{schema.name}.avsc is not registered under {subject}; run `sbi-bridge schemas register`"
+                f"{schema.name}.avsc is not registered under {subject}",
+                fix=f"run `sbi-bridge schemas register`, or set {_SETTING}.register",
             )
         raise Permanent(
-            f"the registry at {self._settings.url} answered {status} for {subject}; is the URL right? {said}"
+            f"the registry at {self._settings.url} answered {status} for {subject}: {said}",
+            fix=_READ_ONLY_ADVICE if status == 422 else _PATH_ADVICE,
         )
 
     async def probe(self, schema: Schema) -> None:
@@ -57,15 +65,24 @@ class Registry:
         if not self._settings.may_register:
             await self.id_of(schema)
             return
-        subject = self.subject(schema)
+        subject, text = self.subject(schema), {"schema": json.dumps(schema.definition)}
+        # A registry checks the right to write before it finds that the schema is of no known kind.
+        nonsense = {"schema": "{", "schemaType": "SBI_BRIDGE_PROBE"}
+        status, _ = await self._call("POST", f"/subjects/{subject}/versions", nonsense, tolerate=500)
+        if status in (404, 405) or status < 400:
+            raise Permanent(f"{self._settings.url} is not a schema registry", fix=_PATH_ADVICE)
         path = f"/compatibility/subjects/{subject}/versions/latest"
-        status, answer = await self._call("POST", path, {"schema": json.dumps(schema.definition)})
-        if answer.get("is_compatible") is False:
-            raise Permanent(f"the schema under {subject} is incompatible with {schema.name}.avsc")
+        if (await self._call("POST", path, text, tolerate=403))[1].get("is_compatible") is False:
+            raise Permanent(
+                f"the schema under {subject} is incompatible with {schema.name}.avsc",
+                fix="use another kafka.topic_prefix, or remove that subject",
+            )
+        _, answer = await self._call("GET", f"/mode/{subject}?defaultToGlobal=true", tolerate=403)
         if (
-            status != 200 and (await self._call("GET", "/config"))[0] != 200
-        ):  # 404 may only mean a new subject
-            raise Permanent(f"{self._settings.url} is not a schema registry; is its path right?")
+            answer.get("mode") == "READONLY"
+            and (await self._call("POST", f"/subjects/{subject}", text))[0] != 200
+        ):
+            raise Permanent(f"the registry is read-only, and lacks {subject}", fix=_READ_ONLY_ADVICE)
 
     async def reframe(self, records: list[Record]) -> list[Record]:
         """The same records in Confluent's framing, each under the schema version that wrote it."""
@@ -93,8 +110,13 @@ class Registry:
             self.schemas[schema_id] = parsed
         return self.schemas[schema_id]
 
-    async def _call(self, method: str, path: str, body: Any = None) -> tuple[int, dict[str, Any]]:
-        """Calls are few, so each has its own connection and sees renewed certificates."""
+    async def _call(
+        self, method: str, path: str, body: Any = None, tolerate: int = 0
+    ) -> tuple[int, dict[str, Any]]:
+        """Calls are few, so each has its own connection and sees renewed certificates.
+
+        A refusal or a server's failure raises, unless its status is the one to `tolerate`.
+        """
         settings, headers = (
             self._settings,
             {"Content-Type": _MEDIA_TYPE, "Accept": f"{_MEDIA_TYPE}, application/json"},
@@ -120,13 +142,21 @@ class Registry:
                 while len(text) <= _MAX_ANSWER and (chunk := await response.content.read(_MAX_ANSWER)):
                     text += chunk
         except (aiohttp.ClientError, TimeoutError) as error:
-            cause = scrub(str(error)) or "no answer in time"
-            raise Transient(f"cannot reach the schema registry at {settings.url}: {cause}") from None
+            cause, fix = scrub(str(error)) or "no answer in time", f"check {_SETTING}.url"
+            if isinstance(error, aiohttp.ClientConnectorCertificateError):
+                fix = f"check {_SETTING}.tls.ca, and that the certificate is for this host name"
+            elif isinstance(error, aiohttp.ClientConnectorSSLError):
+                fix = f"try http:// in {_SETTING}.url"
+            raise Transient(f"cannot reach the schema registry at {settings.url}: {cause}", fix=fix) from None
+        if response.status == tolerate:
+            return tolerate, {}
         if response.status >= 500 or response.status in (408, 429):
             raise Transient(f"the schema registry at {settings.url} answered {response.status}")
         if response.status in (401, 403):
+            writing = response.status == 403 and path.startswith("/subjects/") and path.endswith("/versions")
             raise Permanent(
-                f"the schema registry at {settings.url} answered {response.status}; check its credentials"
+                f"the schema registry at {settings.url} answered {response.status}",
+                fix=_READ_ONLY_ADVICE if writing else f"check its credentials in {_SETTING}",
             )
         try:
             answer = json.loads(text)

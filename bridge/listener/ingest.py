@@ -13,7 +13,7 @@ from typing import Any
 
 from bridge import metrics
 from bridge.errors import Problem
-from bridge.events import dead_letters
+from bridge.events import dead_letters, dialects
 from bridge.events.decoder import Decoded, Decoder
 from bridge.events.source import Receipt, Source
 from bridge.kafka.publisher import Publisher
@@ -29,6 +29,7 @@ class Ingest:
         self, decoder: Decoder, publisher: Publisher, note: Callable[[Source, int, float], None]
     ) -> None:
         """`note` is told where events came from, how many, and when."""
+        self.lookalikes: dict[str, str] = {}  # the dialect that each producer's events resemble
         self._note = note
         self._decoder = decoder
         self._publisher = publisher
@@ -80,6 +81,8 @@ class Ingest:
                 if not decoded.topic:
                     for record in decoded.records:
                         events[producer, record[0]] += 1
+            if decoded.sample and (dialect := dialects.recognise(source.service, decoded.sample)):
+                self.lookalikes[producer] = dialect
             if topic := batch[0].topic:
                 events[producer, topic] += total
             self._note(source, total, now)

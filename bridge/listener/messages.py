@@ -8,6 +8,9 @@ from urllib.parse import unquote
 
 from bridge.errors import Problem
 
+NO_SUBSCRIPTION = "no subscription has this notifUri"
+PROBE_PATH = "/notify/-/probe"  # the bridge asks for it at its own public_url, and knows itself by the 404
+
 
 class Answer(NamedTuple):
     status: int

@@ -10,10 +10,11 @@ from bridge.config.settings import Limits
 from bridge.errors import Problem, Transient
 from bridge.events.decoder import Decoded
 from bridge.events.source import Source
+from bridge.health import incident
 from bridge.listener import bodies
 from bridge.listener.ingest import INLINE_BYTES, Ingest
 from bridge.listener.intake import Budget
-from bridge.listener.messages import Answer, Request, Respond, problem_answer
+from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Request, Respond, problem_answer
 from bridge.logs import log
 from bridge.tasks import Tasks
 
@@ -37,7 +38,7 @@ class NotifyHandler:
         request.route = self._find(request.target)
         if request.route is None:
             if not self.is_from_nrf(request.path):
-                raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no subscription has this notifUri")
+                raise Problem(404, "SUBSCRIPTION_NOT_FOUND", NO_SUBSCRIPTION)
             request.route = _FROM_THE_NRF
         if request.method != b"POST":
             raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
@@ -115,6 +116,8 @@ class NotifyHandler:
         return b"".join(parts)
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
+        if request.target.endswith(PROBE_PATH.encode()):
+            return problem_answer(problem, self._server)
         return self._counted([request], problem)
 
     def _counted(self, requests: Sequence[Request], error: BaseException | None) -> Answer:
@@ -145,4 +148,5 @@ def _as_problem(error: BaseException) -> Problem:
     if isinstance(error, Transient):
         return bodies.congested("neither Kafka nor the spool can take it now")
     log.error("a notification could not be handled", exc_info=error)
+    incident("handling notifications", "an unexpected failure; see the log")
     return Problem(500, "SYSTEM_FAILURE", "the bridge failed; see its log")

@@ -34,7 +34,10 @@ def bind(address: Address, setting: str) -> socket.socket:
         )
     except OSError as error:
         cause = str(error.strerror).partition(" (while")[0]
-        raise Permanent(f"cannot listen on {address} ({setting}): {cause}") from None
+        raise Permanent(
+            f"cannot listen on {address} ({setting}): {cause}",
+            fix="choose another address, or stop what holds it",
+        ) from None
     listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     listening.setblocking(False)
     return listening

@@ -16,7 +16,9 @@ from yarl import URL
 from bridge.config import settings
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.logs import scrub
-from bridge.sbi import tls
+from bridge.sbi import reach, tls
+from bridge.sbi.reach import Obstacle
+from bridge.tasks import unwatched
 
 _MAX_REDIRECTS = 3
 _MAX_ANSWER = 16_000_000
@@ -25,6 +27,7 @@ _MAX_TRANSPORTS = 1024
 # hyper says these only of a request that it has not written, and REFUSED_STREAM promises the same.
 _NEVER_LEFT = re.compile(r"channel closed|connection was not ready|refused stream|REFUSED_STREAM")
 _UNSENT_TRIES = 3
+_DIAGNOSIS_LASTS = 10.0
 _VERSIONS = {"2": pyqwest.HTTPVersion.HTTP2, "1.1": pyqwest.HTTPVersion.HTTP1}
 _NETWORK_ERRORS = (
     OSError,
@@ -61,6 +64,8 @@ class Peer:
     credentials: Credentials | None = None
     # For another instance that it redirects to, by that one's NF instance id if it is named.
     sibling_credentials: Callable[[str | None], Credentials] | None = None
+    setting: str = ""  # the section of the configuration that describes it, for advice
+    address_key: str = "api_root"
 
     def owns(self, url: URL) -> bool:
         own = URL(self.root)
@@ -102,6 +107,8 @@ class Reply:
     url: str  # that gave this answer
     moved: bool = False  # whether only permanent redirects led there
     cut_short: bool = False  # the body was too large, and is left out
+    method: str = ""
+    setting: str = ""  # of the peer
 
     @property
     def ok(self) -> bool:
@@ -114,8 +121,8 @@ class Reply:
             return {}
         return document if isinstance(document, dict) else {}
 
-    def failure(self) -> BridgeError:
-        """This answer as an error, with its ProblemDetails."""
+    def failure(self, fix: str | None = None) -> BridgeError:
+        """This answer as an error, with its ProblemDetails and the URL that was tried."""
         details = self.json()
         said = [details[key] for key in ("cause", "title", "detail", "error") if details.get(key)]
         invalid = details.get("invalidParams")
@@ -124,11 +131,15 @@ class Reply:
                 [f"{item.get('param')} {item.get('reason', '')}".strip()] if isinstance(item, dict) else []
             )
         message = scrub(": ".join(map(str, [f"answered {self.status}", *said])))
+        if self.method:
+            message += f" ({self.method} {scrub(self.url.partition('?')[0])})"
+        if self.setting and (self.status == 401 or (self.status == 403 and not details.get("cause"))):
+            fix = fix or f"it wants an access token that allows this; check {self.setting}.oauth2"
         if self.status in (502, 504):  # from a proxy, which may have passed the request on
-            return Unanswered(message, self._retry_after())
+            return Unanswered(message, self._retry_after(), fix=fix)
         if self.status in (401, 408, 429) or (self.status >= 500 and self.status not in (501, 505)):
-            return Transient(message, self._retry_after())
-        return Permanent(message)
+            return Transient(message, self._retry_after(), fix=fix)
+        return Permanent(message, fix=fix)
 
     def _retry_after(self) -> float:
         text = self.headers.get("retry-after", "").strip()
@@ -170,15 +181,16 @@ def _explained(error: Exception, dialled: URL, options: settings.Peer, patience:
         kind, seconds = (Transient, options.timeout) if connecting else (Unanswered, patience)
         return kind(f"{dialled.origin()} did not answer in {seconds:g} s")
     cause = scrub(str(error).rpartition("): ")[2])
-    hint = "" if "refused" in cause or "dns" in cause else f' (http: "{options.http}")'
     kind = Transient if connecting else _Unsent if _NEVER_LEFT.search(str(error)) else Unanswered
-    return kind(f"cannot reach {dialled.origin()}{hint}: {cause}")
+    return kind(f"cannot reach {dialled.origin()}: {cause}")
 
 
 class Client:
     def __init__(self, user_agent: str) -> None:
         self._user_agent = user_agent
         self._transports: dict[tuple[object, ...], pyqwest.HTTPTransport] = {}
+        self._proven: set[tuple[object, ...]] = set()  # ways that have carried an answer
+        self._obstacles: dict[tuple[object, ...], tuple[float, asyncio.Task[Obstacle | None]]] = {}
 
     async def request(
         self,
@@ -251,45 +263,82 @@ class Client:
         request = pyqwest.Request(call.method, str(dialled), pyqwest.Headers(headers.items()), call.content)
         try:
             async with asyncio.timeout(call.patience):
-                transport = self._transports.get(key) or self._connect(key, dialled, options)
+                transport = self._transports.get(key) or self._connect(key, dialled, peer)
                 response = await transport.execute(request)
                 body = await _read(response)
         except _NETWORK_ERRORS as error:
             if isinstance(error, TimeoutError):
                 self._transports.pop(key, None)  # its connection may be dead without knowing it
-            raise _explained(error, dialled, options, call.patience) from None
+            failure = _explained(error, dialled, options, call.patience)
+            if peer.setting and key not in self._proven:
+                failure = await self._diagnosed(failure, key, dialled, peer)
+            raise failure from None
+        if len(self._proven) >= _MAX_TRANSPORTS:
+            self._proven.clear()
+        self._proven.add(key)
         return Reply(
             response.status,
             dict(response.headers.items()),
             body or b"",
             str(call.url),
             cut_short=body is None,
+            method=call.method,
+            setting=peer.setting,
         )
 
-    def _connect(self, key: tuple[object, ...], url: URL, options: settings.Peer) -> pyqwest.HTTPTransport:
-        files = options.tls or settings.ClientTls()
-        if url.scheme == "https":
-            try:
-                tls.client_context(files)
-            except Permanent as error:  # perhaps half-way through a renewal
-                raise Transient(str(error)) from None
+    async def _diagnosed(
+        self, failure: Transient, key: tuple[object, ...], url: URL, peer: Peer
+    ) -> Transient:
+        """A way that has never worked is probably set up wrongly. Requests that fail together share a
+        look.
+        """
+        now = time()
+        self._obstacles = {k: v for k, v in self._obstacles.items() if now - v[0] < _DIAGNOSIS_LASTS}
+        if key not in self._obstacles:
+            options = peer.options
+            address = "scp" if options.scp else peer.address_key
+            looking = reach.diagnose(url, options.http, options.tls, peer.setting, address)
+            self._obstacles[key] = now, unwatched(looking)
+        if found := await asyncio.shield(self._obstacles[key][1]):
+            return type(failure)(f"cannot reach {url.origin()}: {found.cause}", fix=found.fix)
+        fix = f"check {peer.setting}.{peer.address_key} and the settings beside it"
+        return type(failure)(failure.message, fix=fix)
+
+    def _connect(self, key: tuple[object, ...], url: URL, peer: Peer) -> pyqwest.HTTPTransport:
         if len(self._transports) >= _MAX_TRANSPORTS:
             del self._transports[next(iter(self._transports))]
-        self._transports[key] = pyqwest.HTTPTransport(
+        try:
+            self._transports[key] = _transport(url, peer)
+        except Permanent as error:  # perhaps half-way through a renewal
+            raise Transient(error.message, fix=error.fix) from None
+        return self._transports[key]
+
+
+def _transport(url: URL, peer: Peer) -> pyqwest.HTTPTransport:
+    options, secure = peer.options, url.scheme == "https"
+    files = (secure and options.tls) or settings.ClientTls()
+    if secure:
+        tls.check_for_requests(files, peer.setting)
+    try:
+        return pyqwest.HTTPTransport(
             tls_ca_cert=files.ca.read_bytes() if files.ca else None,
-            tls_include_system_certs=url.scheme == "https" and files.ca is None,
+            tls_include_system_certs=secure and files.ca is None,
             tls_cert=files.cert.read_bytes() if files.cert else None,
             tls_key=files.key.read_bytes() if files.key else None,
             http_version=_VERSIONS[options.http],
             follow_redirects=False,
-            connect_timeout=options.timeout
-            * 0.95,  # so that it, and not the request's timeout, ends a failed connect
+            # A little sooner than the request's own timeout, so that a failed connect is known as one.
+            connect_timeout=options.timeout * 0.95,
             # A proxy that exempts everything makes it ignore HTTP_PROXY, which is not meant for the core.
             proxy=pyqwest.Proxy(str(url.origin()), no_proxy="*,0.0.0.0/0,::/0"),
             use_system_dns=True,
             enable_otel=False,
         )
-        return self._transports[key]
+    except (RuntimeError, ValueError, OSError) as error:
+        raise Permanent(
+            f"the files of {peer.setting}.tls cannot be used: {scrub(str(error))}",
+            fix="reissue them with a key of RSA 2048 or P-256",
+        ) from None
 
 
 async def _read(response: pyqwest.Response) -> bytes | None:

@@ -38,14 +38,20 @@ class Core:
         current = producer.api_root == root or (producer.discover is not None and instance)
         if not current:
             return Peer(root, producer)
+        address_key = "api_root" if producer.api_root else "discover"
         by_nrf = producer.oauth2 and not producer.oauth2.token_url
-        siblings: Any = lru_cache(16)(partial(self._credentials, producer)) if by_nrf else None
-        return Peer(root, producer, self._credentials(producer, instance), siblings)
+        siblings: Any = lru_cache(16)(partial(self._credentials, name, producer)) if by_nrf else None
+        credentials = self._credentials(name, producer, instance)
+        return Peer(root, producer, credentials, siblings, f"producers.{name}", address_key)
 
-    def _credentials(self, producer: Producer, instance: str | None) -> Credentials | None:
+    def _credentials(self, name: str, producer: Producer, instance: str | None) -> Credentials | None:
         how = APIS[producer.service].subscribing
         if producer.oauth2 and producer.oauth2.token_url:
-            return oauth.from_endpoint(self.client, producer.oauth2, producer.tls, producer.timeout)
+            return oauth.from_endpoint(
+                self.client, producer.oauth2, producer.tls, producer.timeout, f"producers.{name}.oauth2"
+            )
         if producer.oauth2 and self.nrf and how:
-            return self.nrf.access(how.nf_type, producer.oauth2.scope or how.service_name, instance)
+            return self.nrf.access(
+                how.nf_type, producer.oauth2.scope or how.service_name, instance, f"producers.{name}"
+            )
         return None

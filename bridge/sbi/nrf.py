@@ -30,6 +30,10 @@ _HEARTBEAT = 10
 _FQDN = re.compile(
     r"([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?"
 ).fullmatch  # TS 29.571
+_ADVICE = {
+    400: "check nrf.nf_type, nrf.plmns and nrf.address",
+    **dict.fromkeys((404, 405, 501), "is it an NRF? Check nrf.api_root"),
+}
 _STILL_HERE = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
 
 
@@ -53,12 +57,13 @@ class Nrf:
         self._id = instance_id(settings)
         self._address = self.options.address or URL(settings.sbi.public_url).host or ""
         self._url = f"{self.options.api_root}/nnrf-nfm/v1/nf-instances/{self._id}"
-        self._anonymous = Peer(self.options.api_root, self.options)
+        self._anonymous = Peer(self.options.api_root, self.options, setting="nrf")
         self._management, self._discovery = (
             Peer(
                 self.options.api_root,
                 self.options,
                 self.access("NRF", scope) if self.options.oauth2 else None,
+                setting="nrf",
             )
             for scope in ("nnrf-nfm", "nnrf-disc")
         )
@@ -107,7 +112,7 @@ class Nrf:
 
     def _take(self, reply: Reply) -> None:
         if not reply.ok:
-            raise reply.failure()
+            raise reply.failure(_ADVICE.get(reply.status))
         timer = reply.json().get("heartBeatTimer")
         if type(timer) is int and timer > 0:
             self._interval = min(timer, 3600)
@@ -129,7 +134,9 @@ class Nrf:
             profile["plmnList"] = [{"mcc": plmn[:3], "mnc": plmn[4:]} for plmn in self.options.plmns]
         return profile
 
-    def access(self, nf_type: str, scope: str, instance: str | None = None) -> AccessToken:
+    def access(
+        self, nf_type: str, scope: str, instance: str | None = None, setting: str = "nrf"
+    ) -> AccessToken:
         form = {
             "grant_type": "client_credentials",
             "nfInstanceId": self._id,
@@ -148,9 +155,17 @@ class Nrf:
             if reply.status in (400, 401, 403, 404) and self.options.registers:  # it may have forgotten us
                 self._registered = False
                 reply = await post()
+            if not reply.ok:
+                raise reply.failure(advice.get(str(reply.json().get("error")), otherwise))
             return reply
 
-        return AccessToken(ask)
+        otherwise = f"if the NRF issues no tokens, remove {setting}.oauth2"
+        advice = {
+            # free5GC's NRF says this for ever of an instance whose certificate it has lost.
+            "invalid_client": "set a new nrf.instance_id" if self.options.registers else "set nrf.register",
+            "invalid_scope": f"set {setting}.oauth2.scope to a service that the producer lists",
+        }
+        return AccessToken(ask, otherwise)
 
     async def discover(self, how: Subscribing, query: dict[str, Any]) -> Json:
         """A SearchResult. The service is not named in the query: some SMFs serve it and do not list it."""
@@ -170,7 +185,8 @@ class Nrf:
         url = f"{self.options.api_root}/nnrf-disc/v1/nf-instances?{urlencode(query, quote_via=quote)}"
         reply = await self._client.request(self._discovery, "GET", url)
         if not reply.ok:
-            raise reply.failure()
+            refused = "check `discover`, nrf.nf_type and nrf.oauth2" if reply.status in (400, 403) else None
+            raise reply.failure(refused or _ADVICE.get(reply.status))
         result = reply.json()
         if not {"nfInstances", "validityPeriod"} & result.keys():
             raise Transient(f"answered {reply.status} with no SearchResult")

@@ -22,11 +22,13 @@ _PAUSE = 1.0  # after a failure, before the issuer is asked again
 class AccessToken:
     """One scope's token, cached. Callers that need it at the same time share one request."""
 
-    def __init__(self, ask: Callable[[], Awaitable[Reply]]) -> None:
+    def __init__(self, ask: Callable[[], Awaitable[Reply]], fix: str) -> None:
+        """`fix` is the advice for a failure that brings none of its own."""
         self._ask = ask
+        self._fix = fix
         self._value = ""
         self._refresh_at = self._expires_at = 0.0
-        self._failure = ""
+        self._failure = BridgeError()
         self._lock = asyncio.Lock()
 
     async def token(self, refused: str | None = None) -> str:
@@ -37,9 +39,10 @@ class AccessToken:
                 try:
                     await self._refresh()
                 except BridgeError as error:  # the old token serves for as long as it lasts
-                    self._failure, self._refresh_at = str(error), time.monotonic() + _PAUSE
+                    self._failure, self._refresh_at = error, time.monotonic() + _PAUSE
             if time.monotonic() >= self._expires_at:
-                raise Transient(f"no access token: the issuer {self._failure}")
+                why = self._failure
+                raise Transient(f"no access token: the issuer {why.message}", fix=why.fix or self._fix)
             return self._value
 
     async def _refresh(self) -> None:
@@ -55,7 +58,11 @@ class AccessToken:
 
 
 def from_endpoint(
-    client: Client, login: settings.TokenEndpoint, tls: settings.ClientTls | None, timeout: float
+    client: Client,
+    login: settings.TokenEndpoint,
+    tls: settings.ClientTls | None,
+    timeout: float,
+    setting: str,
 ) -> AccessToken:
     assert login.token_url and login.client_id and login.client_secret
     url, secret = login.token_url, login.client_secret.get_secret_value()
@@ -69,4 +76,5 @@ def from_endpoint(
         headers["authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     # An ordinary web server: HTTP/1.1, not behind the SCP, and with no other host to be sent on to.
     issuer = Peer(str(URL(url).origin()), settings.Peer.model_construct(http="1.1", tls=tls, timeout=timeout))
-    return AccessToken(lambda: client.request(issuer, "POST", url, urlencode(form).encode(), headers))
+    body, fix = urlencode(form).encode(), f"check token_url, client_id and client_secret in {setting}"
+    return AccessToken(lambda: client.request(issuer, "POST", url, body, headers), fix)

@@ -79,6 +79,9 @@ class Subscribing:
         options = request.get(self.reporting_at) if self.reporting_at else request
         return options if isinstance(options, dict) else {}
 
+    def events(self, request: Json) -> list[str]:
+        return [wanted["event"] for wanted in request[self.events_at]]
+
     def most_reports(self, request: Json) -> int | None:
         options = self.reporting(request)
         return 1 if options.get("notifMethod") == "ONE_TIME" else options.get("maxReportNbr") or None
@@ -86,11 +89,20 @@ class Subscribing:
     def body(self, request: Json, notif_id: str, notif_uri: str, nf_id: str) -> Json:
         """The request with what the bridge supplies."""
         identity = {"nfId": nf_id} if self.needs_nf_id(request) else {}
-        return {**identity, **request, "notifId": notif_id, "notifUri": notif_uri}
+        return {**identity, **_filled(request, notif_uri), "notifId": notif_id, "notifUri": notif_uri}
 
     def change(self, request: Json, body: Callable[[Json, str], Json], notif_uri: str) -> tuple[str, Any]:
         """The method and body that make an existing subscription fit this request."""
         return "PUT", body(request, notif_uri)
+
+
+def _filled(value: Any, notif_uri: str) -> Any:
+    """An attribute that is newer than our types may need the notifUri too. It is written as `{notifUri}`."""
+    if isinstance(value, dict):
+        return {name: _filled(item, notif_uri) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_filled(item, notif_uri) for item in value]
+    return notif_uri if value == "{notifUri}" else value
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from bridge import metrics
 from bridge.avro.catalog import Record
 from bridge.errors import Permanent
+from bridge.health import incident
 from bridge.logs import log
 from bridge.spool.format import (
     INSERT,
@@ -220,6 +221,7 @@ class SpoolFile:
             records_saved=saved,
             set_aside=str(aside),
         )
+        incident("the spool's file", f"it was damaged, so records may be lost; it is kept as {aside}")
 
 
 def _lock(directory: Path) -> int:

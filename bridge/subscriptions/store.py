@@ -10,11 +10,11 @@ from aiokafka import TopicPartition
 
 from bridge.avro.catalog import STATE, Record
 from bridge.errors import Permanent
-from bridge.health import Health
+from bridge.health import Health, incident
 from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
-from bridge.logs import log, scrub
+from bridge.logs import scrub
 from bridge.loops import Loop, Restart
 from bridge.spool.commit import Commit
 from bridge.subscriptions.planning.evidence import Evidence
@@ -110,7 +110,8 @@ class Store:
             else:
                 self._take_read(Entry.model_validate(stored))
         except (ValueError, TypeError, KeyError, RecursionError):
-            log.error("a record in the state topic is unreadable, and was skipped", slot=scrub(slot))
+            why = f"a record in the state topic is unreadable, and was skipped: {scrub(slot)}"
+            incident("the state topic's records", why, warning=True)
             if kind == "entry" and slot in self.entries:
                 self.displaced.add(slot)
 

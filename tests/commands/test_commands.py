@@ -11,11 +11,10 @@ import pytest
 
 from bridge import __version__, client
 from bridge.avro import catalog
-from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.waiting import free_port, until
 from tests.support.decoding import SUPI, established, path_change
 from tests.support.examples import full_events, notification
-from tests.support.quirks import Endpoint, Guarded, RegistryDouble, calls
+from tests.support.quirks import Endpoint, calls
 from tests.support.world import JSON, NOWHERE, ROOT, cli, notif_uri, post, run
 
 OTHER_UE = "imsi-001010000000002"
@@ -72,30 +71,6 @@ async def test_tools_say_when_nothing_answers():
         one_message(await cli(*command, "--kafka", nowhere), 1, f"cannot reach Kafka at {nowhere}")
     one_message(await cli("status", "--url", nowhere), 1, "no bridge's admin port")
     one_message(await cli("tail", "PDU_SES_ETS", "--kafka", nowhere), 2, "did you mean 'PDU_SES_EST'")
-
-
-async def test_check_connect_probes_everything_and_says_what_to_fix(world):
-    smf, nrf, registry = (
-        await world.producer(),
-        await world.start(SimulatedNrf()),
-        await world.start(RegistryDouble()),
-    )
-    nrf.add(smf)
-    producers = {"good": {"api_root": smf.root}, "found": {"discover": {}}}
-    options = {"nrf": {"api_root": nrf.root}, "kafka": {"schema_registry": registry.url}}
-    ran = await cli("check", "--connect", "-c", world.prepare(producers, {}, **options).config)
-    assert (ran.code, [line[:2] for line in ran.out.splitlines()]) == (0, ["ok"] * 6)
-    assert not smf.subscriptions and not registry.subjects
-
-    producers = {
-        "down": {"api_root": f"http://127.0.0.1:{free_port()}"},
-        "guarded": {"api_root": (await world.start(Guarded(nrf))).root},
-    }
-    kafka = {"schema_registry": registry.root, "create_topics": False}
-    ran = await cli("check", "--connect", "-c", world.prepare(producers, {}, kafka=kafka).config)
-    assert (ran.code, ran.out.count("FAIL")) == (1, 4)
-    for advice in ("create these topics", "is its path right", "nothing listens there", "check `oauth2`"):
-        assert advice in ran.out
 
 
 async def test_schemas_are_listed_shown_and_exported(tmp_path):

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from bridge.errors import BridgeError, Transient
 from bridge.sbi.client import Reply
-from bridge.subscriptions.actions.job import GONE, NOT_SUPPORTED, Job
+from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, transitions
+from bridge.subscriptions.planning.answers import GONE, NOT_SUPPORTED
 from bridge.subscriptions.planning.planner import LONG_SILENCE
 from bridge.subscriptions.planning.state import Entry, Resource
 

@@ -3,15 +3,18 @@
 import asyncio
 import random
 import time
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.source import Source
-from bridge.health import Health
-from bridge.sbi.client import Reply
-from bridge.services.api import Json
-from bridge.subscriptions.actions.job import NOT_SUPPORTED, Job
+from bridge.health import Health, incident
+from bridge.sbi.client import Peer, Reply
+from bridge.services.api import Json, Subscribing
+from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, requests, transitions
+from bridge.subscriptions.planning.answers import NOT_SUPPORTED
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 
 # A POST that is given up on may leave a subscription behind, so a late answer is waited for.
@@ -67,15 +70,22 @@ async def _post(job: Job, source: Source, body: Json) -> Reply:
     complaint = f"the producer has not answered in {job.goal.timeout:g} s; still waiting"
     timer = asyncio.get_running_loop().call_later(job.goal.timeout, late.failed, complaint)
     try:
-        for path in job.goal.paths:
-            url, patience = f"{source.root}{path}{job.how.collection}", max(job.goal.timeout, _POST_PATIENCE)
-            reply = await job.context.request(job.peer(source), "POST", url, body, patience)
-            if reply.status not in NOT_SUPPORTED:
-                break
-        return reply
+        request = partial(job.context.request, patience=max(job.goal.timeout, _POST_PATIENCE))
+        return await post(request, job.peer(source), job.how, job.goal.paths, body)
     finally:
         timer.cancel()
         late.error = None
+
+
+async def post(
+    request: Callable[..., Awaitable[Reply]], peer: Peer, how: Subscribing, paths: Sequence[str], body: Json
+) -> Reply:
+    """At the first of the API's paths that the producer knows."""
+    for path in paths:
+        reply = await request(peer, "POST", f"{peer.root}{path}{how.collection}", body)
+        if reply.status not in NOT_SUPPORTED:
+            break
+    return reply
 
 
 async def _retrieve(job: Job, entry: Entry) -> None:
@@ -98,9 +108,9 @@ async def _retrieve(job: Job, entry: Entry) -> None:
         # With no answer it may have worked, and it is the successor that must not be held up for ever.
         if entry.failures < 3 and (entry.expiry is None or entry.expiry - time.time() > 30):
             raise Transient(f"what it holds could not be retrieved: {error}", error.retry_after) from None
-        job.log.error("what a muted subscription held could not be retrieved", error=str(error))
+        incident("retrieving muted reports", f"those of {entry.subscription} are lost: {error}")
     except Permanent as error:
-        job.log.error("what a muted subscription held could not be retrieved", error=str(error))
+        incident("retrieving muted reports", f"those of {entry.subscription} are lost: {error}")
     else:
         await job.publish_reports(reply, job.source(entry.generation, entry.instance))
         await asyncio.sleep(_RETRIEVAL_TIME)

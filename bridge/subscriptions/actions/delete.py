@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.tokens import Tokens
-from bridge.logs import log
+from bridge.health import incident
 from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
-from bridge.subscriptions.actions.job import GONE, Context
+from bridge.subscriptions.actions.job import Context
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.state import Entry, Leftover, Resource
 from bridge.subscriptions.planning.transitions import backoff
@@ -38,7 +38,8 @@ async def sweep(context: Context, entry: Entry, in_use: Callable[[str], bool]) -
                 retry_at = time.time() + max(backoff(leftover.attempts), error.retry_after)
                 remaining.append(leftover.but(attempts=leftover.attempts + 1, retry_at=retry_at))
             else:
-                log.warning("an old subscription could not be deleted", slot=entry.slot, error=str(error))
+                why = f"an old subscription of {entry.slot} could not be deleted: {error}"
+                incident("deleting subscriptions", why, warning=True)
     await context.store.save(entry.but(leftovers=tuple(remaining)))
 
 
@@ -52,6 +53,10 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
         raise failure
     if answers.is_another(found, resource.notif_uri) or (leftover.doubtful and not found.ok):
         return
-    reply = await request(peer, "DELETE", resource.url)
-    if not reply.ok and reply.status not in GONE:
+    await remove(request, peer, resource.url)
+
+
+async def remove(request: Request, peer: Peer, url: str) -> None:
+    reply = await request(peer, "DELETE", url)
+    if not reply.ok and reply.status not in answers.GONE:
         raise reply.failure()

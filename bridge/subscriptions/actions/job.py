@@ -10,6 +10,7 @@ import tenacity
 from bridge.errors import Problem, Transient
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
+from bridge.health import incident
 from bridge.listener.ingest import Ingest
 from bridge.logs import log
 from bridge.sbi.client import Peer, Reply
@@ -22,8 +23,6 @@ from bridge.subscriptions.planning.state import Entry, Resource
 from bridge.subscriptions.store import Store
 from bridge.tasks import backoff
 
-GONE = (404, 410)
-NOT_SUPPORTED = (*GONE, 405, 501)
 _PERSISTENCE = 30.0
 
 
@@ -90,7 +89,7 @@ class Job:
     def is_gone(self, reply: Reply, entry: Entry, resource: Resource) -> bool:
         """What a GET's answer says. The producer may hold the notifUri of a PUT that went unanswered."""
         ours = (resource.notif_uri, self.notif_uri(self.source(entry.generation, entry.instance)))
-        return reply.status in GONE or all(answers.is_another(reply, uri) for uri in ours)
+        return reply.status in answers.GONE or all(answers.is_another(reply, uri) for uri in ours)
 
     async def publish_reports(self, reply: Reply, source: Source) -> str | None:
         """The events inside an answer. Gives a remark if any were lost."""
@@ -105,7 +104,7 @@ class Job:
             except Transient as error:
                 remark = f"the reports in the producer's answer are lost: {error}"
         if remark:
-            self.log.error(remark)
+            incident("publishing immediate reports", f"{source.subscription}: {remark}")
         return remark
 
     async def save_outcome(self, entry: Entry) -> None:

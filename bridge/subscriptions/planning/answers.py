@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 from bridge.config.request import event_features
-from bridge.errors import Permanent, Problem
+from bridge.errors import BridgeError, Permanent, Problem
 from bridge.events import jsontext
 from bridge.events.repairs import repair_time
 from bridge.models.times import to_micros
@@ -15,6 +15,8 @@ from bridge.services import APIS
 from bridge.services.api import Api, Subscribing, mask_of
 from bridge.subscriptions.planning.goal import Goal
 
+GONE = (404, 410)
+NOT_SUPPORTED = (*GONE, 405, 501)
 _ID_NAMES = ("subId", "subscriptionId")
 
 
@@ -34,6 +36,8 @@ class Grant:
 
 def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
     """Where the new subscription is, or None if the producer does not say. Raises if none was made."""
+    if reply.status in NOT_SUPPORTED:
+        raise no_such_api(reply, how, peer)
     if not reply.ok:
         raise reply.failure()
     body, location = reply.json(), reply.headers.get("location", "").strip()
@@ -51,6 +55,23 @@ def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
         named = match[1]
     usable = named.strip(".") and len(named) <= 256 and jsontext.is_text(named)
     return f"{reply.url}/{quote(named, safe='')}" if usable else None
+
+
+def no_such_api(reply: Reply, how: Subscribing, peer: Peer) -> BridgeError:
+    """For a producer that does not know the collection of subscriptions."""
+    address = f"{peer.setting}.{peer.address_key}"
+    if how.path in peer.root or "/subscriptions" in peer.root:
+        return reply.failure(f"end {address} before {how.path}, which the bridge adds")
+    if other := other_function(reply, how):
+        return reply.failure(f"it is an {other}; check {address} and {peer.setting}.service")
+    otherwise = ", or use `implicit: true` through the PCF" if how.nf_type == "SMF" else ""
+    return reply.failure(f"it may have no event exposure; check {address} and api_path{otherwise}")
+
+
+def other_function(reply: Reply, how: Subscribing) -> str | None:
+    """The NF type with which `Server` starts on an error (TS 29.500 §5.2.2.2), if it is not the one meant."""
+    named = re.match(r"(AF|AMF|NEF|NRF|PCF|SMF|UPF|NWDAF)(-|$)", reply.headers.get("server", ""))
+    return named[1] if named and named[1] != how.nf_type else None
 
 
 def grant(reply: Reply, how: Subscribing) -> Grant:

@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from bridge.config.settings import Settings
+from bridge.config.settings import Producer, Settings
 from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
@@ -82,12 +82,11 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
         offered=int(requests.completed(how, request, subscription.more_features).get(how.mask_at) or "0", 16),
         immediate=_hash(requests.coverage(how, request)) if requests.is_immediate(request) else "",
     )
-    alternative_paths = DIALECTS[producer.dialect].paths.get(producer.service, ())
     return Goal(
         source=source,
         request=requests.completed(how, request, subscription.more_features),
         terms=terms,
-        paths=(producer.api_path,) if producer.api_path else (how.path, *alternative_paths),
+        paths=paths_of(producer),
         timeout=producer.timeout,
         check_every=producer.check_every,
         silence=None if requests.is_muted(how, request) else subscription.silence,
@@ -97,6 +96,13 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
         query=_hash(producer.discover) if found else "",
         forget_after=producer.forget_after,
     )
+
+
+def paths_of(producer: Producer) -> tuple[str, ...]:
+    how = APIS[producer.service].subscribing
+    assert how
+    others = DIALECTS[producer.dialect].paths.get(producer.service, ())
+    return (producer.api_path,) if producer.api_path else (how.path, *others)
 
 
 def _hash(*values: Any) -> str:

@@ -28,6 +28,15 @@ def is_muted(how: Subscribing, request: Json) -> bool:
     return how.reporting(request).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
 
 
+def holds_reports(request: Any) -> bool:
+    """`is_muted`, for a request of any API."""
+    return bool(request != _without(request, ("notifFlag",)))
+
+
+def unmuted(request: Json) -> Json:
+    return dict(_without(request, ("notifFlag", "notifFlagInstruct")))
+
+
 def coverage(how: Subscribing, request: Json) -> Json:
     """The part of a request that decides what its immediate reports hold."""
     timing = ("notifFlag", "notifFlagInstruct", "repPeriod", "grpRepTime", how.expiry_at, how.mask_at)

@@ -1,0 +1,74 @@
+"""Watches for set-ups under which nothing fails, and yet events do not come, or come wrong."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+
+from bridge.diagnosis import public_url
+from bridge.health import Health
+from bridge.subscriptions.goals import Goals
+from bridge.subscriptions.planning import requests
+from bridge.subscriptions.planning.state import Phase
+from bridge.subscriptions.store import Store
+
+_TICK = 1.0
+_PROBE_EVERY = 30.0
+_QUIET_CHECKS = 2  # a subscription may wait this many times `check_every` for its first event
+_MOST_NAMED = 5
+
+
+class Advisor:
+    def __init__(self, goals: Goals, store: Store, lookalikes: Mapping[str, str]) -> None:
+        """`lookalikes` gives the dialect that each producer's events resemble."""
+        self._goals = goals
+        self._store = store
+        self._lookalikes = lookalikes
+        self._started = time.time()
+        self._address, self._dialects, self._quiet = (
+            Health(name, warning=True) for name in ("sbi.public_url", "dialects", "quiet subscriptions")
+        )
+
+    async def run(self) -> None:
+        probe_at = 0.0
+        while True:
+            await asyncio.sleep(_TICK)
+            self._dialects.set(self._wrong_dialects())
+            self._quiet.set(self._never_heard())
+            if self._events_arrive():
+                self._address.worked()
+            elif time.monotonic() >= probe_at:
+                probe_at = time.monotonic() + _PROBE_EVERY
+                sbi = self._goals.settings.sbi
+                found = await public_url.obstacle(sbi)
+                self._address.set(found and f"{sbi.public_url}, tried from here: {found.cause}; {found.fix}")
+
+    def _events_arrive(self) -> bool:
+        evidence = self._store.evidence
+        return bool(evidence.own) or any(heard.at > self._started for heard in evidence.shared.values())
+
+    def _wrong_dialects(self) -> str:
+        producers = self._goals.settings.producers
+        return "; ".join(
+            f"{name} looks like {dialect}, so set producers.{name}.dialect to {dialect}"
+            for name, dialect in self._lookalikes.items()
+            if name in producers and producers[name].dialect != dialect
+        )
+
+    def _never_heard(self) -> str | None:
+        names = {
+            goal.source.subscription: None
+            for slot, goal in self._goals.by_slot().items()
+            if (entry := self._store.entries.get(slot))
+            and entry.phase is Phase.ACTIVE
+            and time.time() - max(entry.confirmed_at, self._started) > _QUIET_CHECKS * goal.check_every
+            and not self._store.evidence.of(slot).at
+            and not requests.holds_reports(goal.request)
+        }
+        if not names:
+            return None
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        return (
+            f"{', '.join(list(names)[:_MOST_NAMED])}{more}: active, but no event has ever come. If UEs are "
+            "active, see that the producer can reach sbi.public_url, that it reports these events "
+            "(docs/cores.md), and what its log says"
+        )

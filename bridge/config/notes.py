@@ -1,0 +1,49 @@
+"""What a configuration allows but probably does not mean."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import BaseModel
+
+from bridge.config.document import spell
+from bridge.config.loader import Loaded
+from bridge.config.request import elsewhere
+from bridge.config.settings import Settings
+from bridge.services import APIS
+
+_SHORTEST_SECRET = 16
+
+
+def notes(loaded: Loaded) -> Iterator[str]:
+    settings = loaded.settings
+    if len(settings.secrets[0]) < _SHORTEST_SECRET:
+        yield "the secret is short enough to guess; `sbi-bridge init` shows a strong one"
+    if settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
+        yield "sbi.tls is set, but sbi.public_url starts with http:"
+    if "//0.0.0.0" in settings.sbi.public_url:
+        yield "sbi.public_url must be an address that producers can reach, not 0.0.0.0"
+    if not settings.spool.enabled:
+        yield "the spool is off, so notifications are refused whenever Kafka is away"
+    yield from _empty_keys(loaded)
+    yield from _requests(settings)
+
+
+def _empty_keys(loaded: Loaded) -> Iterator[str]:
+    for place in loaded.empty:
+        if "request" in place or "discover" in place[:-1]:
+            continue
+        value: Any = loaded.settings
+        for step in place:
+            value = value.get(step) if isinstance(value, dict) else getattr(value, str(step), None)
+        if not isinstance(value, BaseModel):
+            meaning = f"means {value}" if isinstance(value, str) else "counts as left out"
+            yield f"{spell(place)} is empty, which {meaning}"
+
+
+def _requests(settings: Settings) -> Iterator[str]:
+    for name, subscription in settings.subscriptions.items():
+        api = APIS[settings.producers[subscription.producer].service]
+        if (how := api.subscribing) and subscription.request:
+            foreign = filter(None, (elsewhere(api, event) for event in how.events(subscription.request)))
+            for remark in dict.fromkeys([*how.objections(subscription.request), *foreign]):
+                yield f"subscriptions.{name}: {remark}, so the producer may refuse it"

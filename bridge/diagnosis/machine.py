@@ -1,0 +1,35 @@
+"""What `run` needs of this machine: its ports, and a place for the spool."""
+
+import os
+from collections.abc import Iterator
+
+from bridge.config.settings import Settings
+from bridge.config.values import Address
+from bridge.diagnosis import public_url
+from bridge.diagnosis.findings import Finding, failure
+from bridge.errors import Permanent
+from bridge.listener.port import bind
+
+
+async def bridge_is_running(settings: Settings) -> bool:
+    sbi = settings.sbi
+    here = Address("127.0.0.1", sbi.listen.port) if sbi.listen.host in ("0.0.0.0", "::") else sbi.listen
+    return await public_url.obstacle(sbi, f"http{'s' if sbi.tls else ''}://{here}") is None
+
+
+def other_ports(settings: Settings) -> Iterator[Finding]:
+    """Those beside `sbi.listen`, which the caller holds meanwhile, so that a clash with it shows too."""
+    for setting, address in settings.other_ports.items():
+        try:
+            bind(address, setting).close()
+        except Permanent as error:
+            yield failure(error)
+
+
+def spool(settings: Settings) -> Iterator[Finding]:
+    directory = settings.spool.dir.absolute()
+    nearest = next(path for path in (directory, *directory.parents) if os.path.exists(path))
+    if settings.spool.enabled and not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        yield Finding(
+            "FAIL", f"cannot write in {nearest}", "set spool.dir to a directory that this user owns"
+        )
