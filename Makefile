@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos bench
+.PHONY: demo test lint generate chaos bench spark
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
@@ -19,6 +19,9 @@ generate: .venv/.has-demo
 
 chaos: .venv/.has-test
 	$(BIN)/python -m tools.chaos $(ARGS)
+
+spark: .venv/.has-test .venv/.has-spark
+	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py $(ARGS)
 
 bench: .venv/.has-demo
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,6 +1,7 @@
 # A playground: `docker compose up --build`. Its ports are open to this machine alone.
 #   Status page http://localhost:9090   Kafka UI http://localhost:8088
-#   sbi-bridge tail --kafka localhost:9092 --registry http://localhost:8081
+#   sbi-bridge tail --kafka localhost:9092
+# With `--profile analytics` it also has ClickHouse; docs/analytics.md goes on from there.
 name: sbi-bridge
 
 services:
@@ -26,24 +27,10 @@ services:
       timeout: 15s
       retries: 12
 
-  registry:
-    image: confluentinc/cp-schema-registry:8.0.0
-    ports: ["127.0.0.1:8081:8081"]
-    depends_on:
-      kafka: {condition: service_healthy}
-    environment:
-      SCHEMA_REGISTRY_HOST_NAME: registry
-      SCHEMA_REGISTRY_LISTENERS: http://0.0.0.0:8081
-      SCHEMA_REGISTRY_KAFKASTORE_BOOTSTRAP_SERVERS: PLAINTEXT://kafka:19092
-      SCHEMA_REGISTRY_SCHEMA_COMPATIBILITY_LEVEL: full_transitive
-    healthcheck:
-      test: [CMD, bash, -c, "exec 3<>/dev/tcp/127.0.0.1/8081"]
-      interval: 5s
-      retries: 24
-
   core:
     build: .
-    command: [simulate, --smf, "0.0.0.0:8001", --af, "0.0.0.0:8002", --nrf, "0.0.0.0:8003", --advertise, core]
+    command: [simulate, --smf, "0.0.0.0:8001", --af, "0.0.0.0:8002", --nrf, "0.0.0.0:8003",
+              --amf, "0.0.0.0:8004", --upf, "0.0.0.0:8005", --advertise, core]
     healthcheck:
       test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 8003))"]
       interval: 5s
@@ -52,10 +39,9 @@ services:
   bridge:
     build: .
     command: [run]
-    ports: ["127.0.0.1:9090:9090"]
+    ports: ["127.0.0.1:9090:9090", "127.0.0.1:8081:8081"]
     depends_on:
       kafka: {condition: service_healthy}
-      registry: {condition: service_healthy}
       core: {condition: service_healthy}
     environment:
       SBI_BRIDGE_SECRET: ${SBI_BRIDGE_SECRET:-only-for-this-playground}
@@ -72,15 +58,25 @@ services:
     image: kafbat/kafka-ui:v1.2.0
     ports: ["127.0.0.1:8088:8080"]
     depends_on:
-      registry: {condition: service_healthy}
+      bridge: {condition: service_healthy}
     environment:
       KAFKA_CLUSTERS_0_NAME: playground
       KAFKA_CLUSTERS_0_BOOTSTRAPSERVERS: kafka:19092
-      KAFKA_CLUSTERS_0_SCHEMAREGISTRY: http://registry:8081
+      KAFKA_CLUSTERS_0_SCHEMAREGISTRY: http://bridge:8081
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:8080/actuator/health"]
       interval: 10s
       retries: 18
+
+  clickhouse:
+    image: clickhouse/clickhouse-server:25.8.4
+    profiles: [analytics]
+    depends_on:
+      bridge: {condition: service_healthy}
+    healthcheck:
+      test: [CMD, clickhouse-client, --query, SELECT 1]
+      interval: 5s
+      retries: 24
 
 volumes:
   spool: {}
@@ -96,16 +92,22 @@ configs:
         listen: 0.0.0.0:9090
       kafka:
         bootstrap_servers: kafka:19092
-        schema_registry: {url: "http://registry:8081"}
+        schema_registry: {serve: "0.0.0.0:8081"}
+        derived_topics: [usage, feed]
       spool:
         dir: /var/lib/sbi-bridge
       producers:
         smf: {service: smf, api_root: "http://core:8001"}
         af: {service: af, api_root: "http://core:8002"}
+        amf: {service: amf, api_root: "http://core:8004"}
+        upf: {service: upf, api_root: "http://core:8005"}
       subscriptions:
+        mobility: {producer: amf, events: [REGISTRATION_STATE_REPORT, LOCATION_REPORT]}
+        usage: {producer: upf, events: [USER_DATA_USAGE_MEASURES]}
         sessions:
           producer: smf
           events: [PDU_SES_EST, PDU_SES_REL, QFI_ALLOC, QOS_MON, RAT_TY_CH, UP_PATH_CH]
+          features: [7]
         applications:
           producer: af
           request:

@@ -13,15 +13,16 @@ from contextlib import AsyncExitStack, suppress
 from bridge import __version__
 from bridge.acks.consumer import AckConsumer
 from bridge.acks.sender import Sender
+from bridge.admin import schemas
 from bridge.admin import server as admin
 from bridge.admin.advisor import Advisor
 from bridge.admin.status import Status
+from bridge.avro.catalog import FEED
 from bridge.config.loader import Loaded
 from bridge.config.notes import notes
 from bridge.config.reloader import Reloader
 from bridge.config.topics import configured_topics
 from bridge.config.values import Address
-from bridge.events.decoder import Decoder
 from bridge.events.tokens import Tokens
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
@@ -32,6 +33,7 @@ from bridge.listener.port import Port, bind
 from bridge.logs import log
 from bridge.sbi.core import Core, product
 from bridge.spool.queue import Spool
+from bridge.subscriptions import feed
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.nf_status import NfStatus
@@ -57,6 +59,9 @@ async def run(loaded: Loaded) -> None:
         # What can be wrong on this machine is found out first, before anything else is touched.
         notify_socket = stack.enter_context(bind(settings.sbi.listen, "sbi.listen"))
         admin_socket = stack.enter_context(bind(settings.admin.listen, "admin.listen"))
+        if address := settings.kafka.schema_port:
+            schema_socket = stack.enter_context(bind(address, "kafka.schema_registry.serve"))
+            await stack.enter_async_context(schemas.serve(schema_socket, settings.kafka.topic_prefix))
         cluster = await stack.enter_async_context(Cluster(settings.kafka))
         spool = await stack.enter_async_context(Spool(settings.spool)) if settings.spool.enabled else None
         bridge = Bridge(loaded, await stack.enter_async_context(Publisher(cluster, spool)))
@@ -92,7 +97,7 @@ class Bridge:
 
         # Notifications in.
         self._store = Store(publisher.cluster, publisher.writer)
-        ingest = Ingest(Decoder(self._tokens, settings.acks.ttl), publisher, self._store.evidence.note)
+        ingest = Ingest(settings.decoder(self._tokens), publisher, self._store.evidence.note)
         self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
         self._handler = NotifyHandler(self._routes.find, ingest, settings.sbi.limits, product(settings))
 
@@ -105,6 +110,8 @@ class Bridge:
             publisher,
             Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl, self._goals.listings),
         )
+        if FEED in settings.kafka.derived_topics:
+            feed.attach(self._store, publisher.publish)
         self._nf_status: NfStatus | None = None
         self._store.on_notice = self._take_notice
         if nrf := self._core.nrf:

@@ -12,6 +12,7 @@ from bridge import __version__
 from bridge.errors import BadConfiguration, BridgeError
 
 _EXIT_CODES = "exit codes: 0 success, 1 failure, 2 a wrong argument or configuration"
+_EVENTS = "such as PDU_SES_EST, af.ue-comm, smf or usage"
 _AF_STATUSES = "SUCCESS, TEMPORARY_CONGESTION, RELOC_NO_ALLOWED or OTHER"
 
 
@@ -38,6 +39,14 @@ def _add_kafka(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--kafka", metavar="HOST:PORT", help="a broker, in place of a configuration")
     parser.add_argument("--prefix", help="with --kafka: the topic prefix (default: sbi)")
     parser.add_argument("--registry", metavar="URL", help="with --kafka: the schema registry")
+
+
+def _add_selection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("events", nargs="*", metavar="EVENT", help=f"{_EVENTS} (default: all)")
+    parser.add_argument("--since", type=_duration, metavar="DURATION", help="start 30m, 2h or 7d ago")
+    parser.add_argument(
+        "--skip-unknown", action="store_true", help="also skip events under an unknown schema"
+    )
 
 
 def _family(group: Any, name: str, summary: str) -> Any:
@@ -94,17 +103,21 @@ def _add_running(commands: Any) -> None:
 
 def _add_consuming(commands: Any) -> None:
     tail = _command(commands, "tail", "consume.tail", "Print events as JSON lines.", config=False)
-    tail.add_argument(
-        "events", nargs="*", metavar="EVENT", help="such as PDU_SES_EST, af.ue-comm or smf (default: all)"
-    )
+    _add_selection(tail)
+    tail.add_argument("--show-topic", action="store_true", help="add each record's topic to it")
     tail.add_argument("--ue", help="only events that hold this SUPI, GPSI or IP address")
     tail.add_argument("--from-beginning", action="store_true", help="start with the oldest, not the next")
     tail.add_argument(
         "--no-follow", action="store_true", help="print what is there, from the beginning, and stop"
     )
-    tail.add_argument("--skip-unknown", action="store_true", help="also skip events under an unknown schema")
     tail.add_argument("-n", "--count", type=_positive, help="stop after this many")
     _add_kafka(tail)
+    export = _command(commands, "export", "export.export", "Write events as Parquet files.", config=False)
+    export.add_argument("directory", type=Path, metavar="DIR")
+    _add_selection(export)
+    _add_kafka(export)
+    pseudonym = _command(commands, "pseudonym", "configure.pseudonym", "Print the pseudonym of an identity.")
+    pseudonym.add_argument("values", nargs="+", metavar="VALUE", help="a SUPI, GPSI, PEI or address")
     ack = _command(
         commands, "ack", "consume.ack", "Answer a path change. Fails unless it is delivered.", config=False
     )
@@ -125,6 +138,15 @@ def _add_upkeep(commands: Any) -> None:
     export = _command(schemas, "export", "schemas.export", "Copy them all to a directory.", config=False)
     export.add_argument("directory", type=Path)
     _command(schemas, "register", "schemas.register", "Register them all at the configured registry.")
+    sql = _command(schemas, "sql", "schemas.print_sql", "Print an engine's tables and views.", config=False)
+    sql.add_argument("engine", choices=("clickhouse", "spark", "duckdb"))
+    sql.add_argument(
+        "events", nargs="*", metavar="EVENT", help=f"{_EVENTS}, beside those that the views need"
+    )
+    sql.add_argument(
+        "--dir", type=Path, default="export", help="for DuckDB: the exported files (default: export)"
+    )
+    _add_kafka(sql)
 
     spool = _family(commands, "spool", "The records that wait on disk for Kafka.")
     status = _command(spool, "status", "spool.status", "Show what a spool holds.")
@@ -172,6 +194,9 @@ def _add_trying(commands: Any) -> None:
         simulate.add_argument(
             f"--{name}", default=default, metavar="HOST:PORT", help=f"where to listen (default: {default})"
         )
+    for name in ("amf", "upf"):
+        text = "where to listen (default: the next free port above the NRF's)"
+        simulate.add_argument(f"--{name}", metavar="HOST:PORT", help=text)
     simulate.add_argument("--advertise", metavar="HOST", help="the host name that others reach it by")
     simulate.add_argument("--ues", type=_positive, default=50, help="how many UEs (default: 50)")
     simulate.add_argument("--rate", type=_positive, default=20, help="events a second (default: 20)")

@@ -9,6 +9,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequen
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Self
@@ -24,6 +25,7 @@ from bridge.errors import BridgeError, Permanent, Transient
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.group import Finish
+from bridge.kafka.reader import Skipped
 from bridge.kafka.topics import MISSING
 from bridge.kafka.writer import Writer
 
@@ -48,17 +50,6 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Skipped:
-    """A Kafka record that could not be read as an event."""
-
-    topic: str  # without the prefix
-    partition: int
-    offset: int
-    value: bytes | None
-    reason: str
-
-
-@dataclass(frozen=True)
 class AckResult:
     outcome: str  # DELIVERED, REJECTED, EXPIRED or INVALID
     event_id: str | None
@@ -70,12 +61,12 @@ class AckResult:
 def decode(value: bytes, schema_registry: str | Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Decode a Kafka value in either framing, for use with any Kafka client.
 
-    Confluent's framing needs `schema_registry`: its URL, or the keys of that section of the configuration.
+    A registry of your own needs `schema_registry`: its URL, or the keys of that section of the configuration.
     The first value of each schema blocks while the registry is asked. Raises BridgeError.
     """
-    schema_id = framing.schema_id(value)
-    if schema_id is None:
-        return framing.read_single_object(value)
+    if (row := framing.read_without_registry(value)) is not None:
+        return row
+    schema_id = framing.schema_id(value) or 0
     if schema_registry is None:
         raise Permanent("the value is in Confluent's framing; pass schema_registry")
     options = {"url": schema_registry} if isinstance(schema_registry, str) else dict(schema_registry)
@@ -140,9 +131,12 @@ class Client:
         group: str | None = None,
         from_beginning: bool = False,
         follow: bool = True,
+        since: datetime | timedelta | None = None,
         on_skip: Callable[[Skipped], object] | None = None,
     ) -> AsyncGenerator[Event, None]:
         """Events by name (`PDU_SES_EST`), topic (`smf.pdu-ses-est`) or API (`af`). With no names, all.
+
+        `usage` and `feed` are read only when they are named. `since` is a time, or how long ago.
 
         With a `group`, its members share the partitions and resume where they stopped, and an event counts
         as handled when the next is asked for. Without one, `follow=False` ends at today's last event.
@@ -151,12 +145,17 @@ class Client:
         it. With `on_skip`, both go there instead.
         """
         topics = event_topics(names)
+        start: float | None = 0 if from_beginning else None
+        if since is not None:
+            start = max(
+                0, since.timestamp() if isinstance(since, datetime) else time.time() - since.total_seconds()
+            )
         if group is None:
-            messages = _ungrouped(reader.Scan(self._cluster, topics, 0 if from_beginning else None, follow))
-        elif follow:
+            messages = _ungrouped(reader.Scan(self._cluster, topics, start, follow))
+        elif follow and since is None:
             messages = reader.read_in_group(self._cluster, topics, group, from_beginning)
         else:
-            raise ValueError("a group always follows")
+            raise ValueError("a group always follows, from where it stopped")
         self._iterators.add(events := self._one_by_one(messages, on_skip))
         return events
 
@@ -208,21 +207,10 @@ class Client:
             closed.set_result(None)
 
     async def _event(self, message: Any, on_skip: Callable[[Skipped], object] | None) -> Event | None:
-        topic, value = message.topic.removeprefix(self._cluster.name("")), message.value or b""
-        try:
-            record = await registry.decode(value, self._registry, topic)
-        except framing.Unreadable as error:
-            place = f"offset {message.offset} of {message.topic}, partition {message.partition}"
-            if on_skip:
-                on_skip(Skipped(topic, message.partition, message.offset, message.value, str(error)))
-            elif framing.is_junk(value, error):
-                reader.notices.warning("skipped %s: %s", place, error)
-            else:
-                raise Permanent(f"cannot read {place}: {error}") from None
-            return None
-        return Event(
-            topic, (message.key or b"").decode(errors="replace"), message.partition, message.offset, record
-        )
+        topic = message.topic.removeprefix(self._cluster.name(""))
+        record = await reader.record_of(message, topic, self._registry, on_skip)
+        key = (message.key or b"").decode(errors="replace")
+        return None if record is None else Event(topic, key, message.partition, message.offset, record)
 
     async def ack(self, ack_token: str, ack_result: Mapping[str, Any], *, timeout: float = 90) -> AckResult:
         """Answer an UP_PATH_CH and wait for the outcome. Several may be awaited at once.

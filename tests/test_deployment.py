@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,6 @@ from bridge.config.loader import load
 from bridge.sandbox.waiting import free_port, until
 from tests.support import needs
 from tests.support.decoding import established
-from tests.support.quirks import RegistryDouble
 from tests.support.world import ROOT, post, run
 from tools.pki import Authority
 
@@ -27,6 +27,7 @@ ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 LEAST = {"config": {"kafka": {"bootstrap_servers": "kafka:9092"}}}
 EVERYTHING = {
     "replicas": 3,
+    "schemas": {"serve": True},
     "config": {"kafka": {"bootstrap_servers": ["a:9093", "b:9093"]}, "spool": {"after": "100ms"}},
     "secret": {"existingSecret": "ours", "keys": ["new", "old"]},
     "tls": {"existingSecret": "sbi", "mutual": True},
@@ -263,9 +264,7 @@ async def test_compose_file_and_dockerfile_lint():
 
 
 async def test_compose_files_core_and_bridge_carry_events(world):
-    registry = await world.start(RegistryDouble())
     swaps = {
-        "http://registry:8081": registry.url,
         "/var/lib": str(world.directory),
         ", core]": ", 127.0.0.1]",
         "$$": "$",
@@ -273,7 +272,7 @@ async def test_compose_files_core_and_bridge_carry_events(world):
     swaps["bootstrap_servers: kafka:19092"] = (
         f"bootstrap_servers: {world.servers}\n        topic_prefix: {world.prefix}"
     )
-    for port in (8001, 8002, 8003, 8080, 9090):
+    for port in (8001, 8002, 8003, 8004, 8005, 8080, 8081, 9090):
         free = free_port()
         swaps |= {
             f"{host}:{port}": f"127.0.0.1:{free}" for host in ("0.0.0.0", "127.0.0.1", "core", "bridge")
@@ -292,7 +291,8 @@ async def test_compose_files_core_and_bridge_carry_events(world):
         )
     )
     await until(lambda: asyncio.to_thread(world.messages, "af.ue-comm"), "an AF event", 90)
-    await until(lambda: asyncio.to_thread(world.messages, "smf.up-path-ch"), "an SMF event", 60)
+    for topic in ("smf.up-path-ch", "amf.location-report", "usage"):
+        await until(partial(asyncio.to_thread, world.messages, topic), topic, 60)
     for service in (core, bridge):
         assert (await run(*service["healthcheck"]["test"][1:], env=ENVIRONMENT)).code == 0
     for process in processes:

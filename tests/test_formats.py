@@ -28,7 +28,8 @@ TOKENS = Tokens(SETTINGS.secrets)
 
 def test_no_released_schema_version_was_dropped():
     assert {
-        catalog.versions()[bytes.fromhex(name)].fingerprint.hex() for name in STORED["fingerprints"]
+        catalog.history()[bytes.fromhex(name)].as_first_written.fingerprint.hex()
+        for name in STORED["fingerprints"]
     } == set(STORED["fingerprints"])
 
 

@@ -104,7 +104,9 @@ class Sender:
                 result.attempts += 1
                 reply = await self._core.client.request(peer, "POST", target.uri, body, _CALLBACK)
             result.status = reply.status
-            failure = None if reply.ok else reply.failure()
+            failure = (
+                None if reply.ok else replace(reply, method="").failure()
+            )  # an ackUri stays out of records
             self._answers[target.root] += not isinstance(failure, Transient)
             if failure:
                 raise failure

@@ -13,7 +13,9 @@ from fastavro.schema import fingerprint, to_parsing_canonical_form
 from bridge.avro.writer import compile_writer
 
 ACKS, ACK_RESULTS, DEAD_LETTER, STATE = "acks", "ack-results", "dead-letter", "state"
+DERIVED = USAGE, FEED = "usage", "feed"
 HISTORY = "versions.jsonl"
+FIRST_ID = 1_000_000_001  # far above a real registry's ids, so that it says "not found" and never misreads
 SINGLE_OBJECT = b"\xc3\x01"
 HEADER_SIZE = 10
 
@@ -64,6 +66,10 @@ def topic_of(name: str) -> str:
     return _TOPICS.get(name, name.replace("/", "."))
 
 
+def directory() -> Path:
+    return _DIRECTORY
+
+
 @cache
 def files() -> dict[str, Path]:
     """Each current schema's file, by its name: `smf/pdu-ses-est`, `ack-command`."""
@@ -77,14 +83,56 @@ def for_topic(topic: str) -> Schema:
     return Schema(name, json.loads(files()[name].read_bytes()))
 
 
+class Version(NamedTuple):
+    """One line of the history. Its schema is parsed only when it is needed."""
+
+    name: str
+    id: int  # under which the bridge serves it
+    fingerprint: bytes
+    offset: int  # in the file
+
+    @property
+    def as_first_written(self) -> Schema:
+        """With the descriptions that it had then. A registry takes other descriptions for another version."""
+        return _read(self)
+
+    @property
+    def schema(self) -> Schema:
+        current = for_topic(topic_of(self.name))
+        return current if current.fingerprint == self.fingerprint else self.as_first_written
+
+
 @cache
-def versions() -> dict[bytes, Schema]:
-    """Every version of every schema, by fingerprint."""
-    entries = map(json.loads, (_DIRECTORY / HISTORY).read_bytes().splitlines())
-    return {bytes.fromhex(entry["fingerprint"]): Schema(entry["name"], entry["schema"]) for entry in entries}
+def _read(version: Version) -> Schema:
+    with (_DIRECTORY / HISTORY).open("rb") as file:
+        file.seek(version.offset)
+        return Schema(version.name, json.loads(file.readline())["schema"])
+
+
+@cache
+def history() -> dict[bytes, Version]:
+    """Every version of every schema, oldest first, by fingerprint."""
+    found, offset = {}, 0
+    with (_DIRECTORY / HISTORY).open("rb") as file:
+        for line in file:
+            head = json.loads(line[: line.index(b',"schema":')] + b"}")
+            version = Version(head["name"], head["id"], bytes.fromhex(head["fingerprint"]), offset)
+            found[version.fingerprint], offset = version, offset + len(line)
+    return found
 
 
 @cache
 def headers() -> frozenset[bytes]:
     """The single-object header of every version."""
-    return frozenset(SINGLE_OBJECT + fingerprint for fingerprint in versions())
+    return frozenset(SINGLE_OBJECT + fingerprint for fingerprint in history())
+
+
+@cache
+def _by_id() -> dict[int, Version]:
+    return {version.id: version for version in history().values()}
+
+
+def by_id(number: int) -> Schema | None:
+    """The schema that a bridge serves under this id."""
+    version = _by_id().get(number) if number >= FIRST_ID else None
+    return version.schema if version else None

@@ -45,20 +45,29 @@ def schema_of(value: bytes) -> catalog.Schema:
     if not value.startswith(SINGLE_OBJECT):
         raise Unreadable("the value is in neither Avro's single-object encoding nor Confluent's framing")
     fingerprint = value[len(SINGLE_OBJECT) : HEADER_SIZE]
-    if fingerprint not in catalog.versions():
+    if fingerprint not in catalog.history():
         raise UnknownSchema(
             f"no schema of this sbi-bridge has the fingerprint {fingerprint.hex()}; is a newer one writing?"
         )
-    version = catalog.versions()[fingerprint]
-    current = catalog.for_topic(version.topic)
-    return current if current.fingerprint == fingerprint else version  # their `doc` may differ
+    return catalog.history()[fingerprint].schema
 
 
 def read_single_object(value: bytes) -> dict[str, Any]:
     """Decode a value of any version of a schema, as that schema's current version."""
-    writer = schema_of(value)
+    return _read_as_current(value[HEADER_SIZE:], schema_of(value))
+
+
+def read_without_registry(value: bytes) -> dict[str, Any] | None:
+    """Decode a value whose schema ships with the bridge. None if only a registry can know it."""
+    if (number := schema_id(value)) is None:
+        return read_single_object(value)
+    writer = catalog.by_id(number)
+    return _read_as_current(value[CONFLUENT_HEADER_SIZE:], writer) if writer else None
+
+
+def _read_as_current(body: bytes, writer: catalog.Schema) -> dict[str, Any]:
     reader = catalog.for_topic(writer.topic)
-    return read(value[HEADER_SIZE:], writer.parsed, None if reader is writer else reader.parsed)
+    return read(body, writer.parsed, None if reader is writer else reader.parsed)
 
 
 def read_beginning(value: bytes, through: str) -> dict[str, Any]:

@@ -49,7 +49,7 @@ async def _connect(settings: Settings, arguments: Namespace, stack: AsyncExitSta
         _HERE: _this_machine(settings, None if running else trial, stack),
         "Kafka": kafka.cluster(settings),
     }
-    if registry := registry_of(settings.kafka):
+    if (registry := registry_of(settings.kafka)) and not settings.kafka.schema_port:
         probes["schema registry"] = kafka.registry(registry, settings)
     if core.nrf:
         probes["NRF"] = producers.nrf(core.nrf)

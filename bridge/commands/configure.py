@@ -1,4 +1,4 @@
-"""`init` and `url`."""
+"""`init`, `url` and `pseudonym`."""
 
 import os
 import secrets
@@ -6,8 +6,10 @@ from argparse import Namespace
 from importlib.resources import files
 
 from bridge.config.document import unknown
-from bridge.config.loader import load
+from bridge.config.loader import load, load_section
+from bridge.config.settings import Pseudonymising
 from bridge.errors import BadConfiguration, Permanent
+from bridge.events.pseudonyms import Pseudonyms
 from bridge.subscriptions.planning.goal import implicit_uri
 
 
@@ -41,3 +43,8 @@ def url(arguments: Namespace) -> None:
             "For a fixed one, add a subscription with `implicit: true`"
         )
     print(implicit_uri(settings, name))
+
+
+def pseudonym(arguments: Namespace) -> None:
+    secret = load_section(arguments.config, "pseudonyms", Pseudonymising).secret.get_secret_value()
+    print(*map(Pseudonyms(secret).of, arguments.values), sep="\n")

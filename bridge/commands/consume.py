@@ -5,20 +5,33 @@ import sys
 from argparse import Namespace
 from contextlib import aclosing
 from dataclasses import asdict
+from datetime import timedelta
 from typing import Any
 
 from bridge.client import Client, Skipped
 from bridge.commands.output import as_json
+from bridge.config.loader import check, load_section
 from bridge.config.request import canonical
+from bridge.config.settings import Kafka
 from bridge.errors import BadConfiguration
 
 
-def _client(arguments: Namespace) -> Client:
+def kafka_settings(arguments: Namespace) -> Kafka:
     if arguments.kafka:
-        return Client(arguments.kafka, topic_prefix=arguments.prefix, schema_registry=arguments.registry)
+        return check(Kafka, _kafka_keys(arguments))
     if arguments.prefix or arguments.registry:
         raise BadConfiguration("--prefix and --registry go with --kafka")
-    return Client.from_config(arguments.config)
+    return load_section(arguments.config, "kafka", Kafka)
+
+
+def _kafka_keys(arguments: Namespace) -> dict[str, Any]:
+    keys = {"bootstrap_servers": "kafka", "topic_prefix": "prefix", "schema_registry": "registry"}
+    return {key: getattr(arguments, flag) for key, flag in keys.items()}
+
+
+def _client(arguments: Namespace) -> Client:
+    kafka_settings(arguments)
+    return Client(**_kafka_keys(arguments)) if arguments.kafka else Client.from_config(arguments.config)
 
 
 async def tail(arguments: Namespace) -> None:
@@ -28,17 +41,19 @@ async def tail(arguments: Namespace) -> None:
             *arguments.events,
             from_beginning=arguments.from_beginning or not follow,
             follow=follow,
-            on_skip=_name_it if arguments.skip_unknown else None,
+            since=timedelta(seconds=arguments.since) if arguments.since else None,
+            on_skip=name_skipped if arguments.skip_unknown else None,
         )
         async with aclosing(events):
             async for event in events:
                 if arguments.ue is None or _holds(event.record, arguments.ue):
-                    print(as_json(event.record), flush=True)
+                    topic = {"topic": event.topic} if arguments.show_topic else {}
+                    print(as_json(topic | event.record), flush=True)
                     if remaining and not (remaining := remaining - 1):
                         return
 
 
-def _name_it(record: Skipped) -> None:
+def name_skipped(record: Skipped) -> None:
     place = f"offset {record.offset} of {record.topic}, partition {record.partition}"
     print(f"skipped {place}: {record.reason}", file=sys.stderr)
 

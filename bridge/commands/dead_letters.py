@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from bridge.avro import framing
-from bridge.avro.catalog import DEAD_LETTER, Record
+from bridge.avro.catalog import DEAD_LETTER, USAGE, Record
 from bridge.commands.output import as_json
 from bridge.config.loader import load, load_section
 from bridge.config.settings import Kafka, Settings
@@ -16,7 +16,7 @@ from bridge.config.values import seconds
 from bridge.errors import BadConfiguration, Permanent, Problem
 from bridge.events import dead_letters
 from bridge.events.dead_letters import Letter
-from bridge.events.decoder import Decoder, key_of
+from bridge.events.decoder import key_of
 from bridge.events.tokens import Tokens
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import Cluster
@@ -121,7 +121,7 @@ def _records(letter: Letter, settings: Settings) -> tuple[list[Record], int]:
         raise Permanent("some of its parts are missing; see `sbi-bridge spool status`")
     if letter["topic"]:
         topic, row = framing.schema_of(body).topic, framing.read_single_object(body)
-        api = APIS.get(topic.partition(".")[0])
+        api = APIS.get("upf" if topic == USAGE else topic.partition(".")[0])  # usage has the UPF's addresses
         return [
             Record(topic, key_of(api, row) if api else letter["letterId"].encode(), body, micros // 1000)
         ], 0
@@ -138,6 +138,6 @@ def _records(letter: Letter, settings: Settings) -> tuple[list[Record], int]:
         check_form("application/json", letter["contentEncoding"])
         body = b"".join(gunzip(body, settings.sbi.limits.body))
     only = None if letter["events"] is None else set(letter["events"])
-    decoder = Decoder(Tokens(settings.secrets), settings.acks.ttl)
+    decoder = settings.decoder(Tokens(settings.secrets))
     decoded = decoder.decode(body, source, dead_letters.receipt_of(letter, micros), only)
     return decoded.records + decoded.derived, len(decoded.unusable)

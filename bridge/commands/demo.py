@@ -20,23 +20,15 @@ from bridge.kafka.cluster import Cluster
 from bridge.sandbox.core import SimulatedCore
 from bridge.sandbox.kafka import local_kafka
 from bridge.sandbox.process import BridgeProcess
-from bridge.sandbox.waiting import until
+from bridge.sandbox.waiting import free_port, until
 from bridge.tasks import Tasks
 
-_UES, _STEPS, _RATE = 6, 48, 20
+_UES, _STEPS, _RATE = 4, 60, 25
 _SESSION_EVENTS = ["PDU_SES_EST", "PDU_SES_REL", "QFI_ALLOC", "QOS_MON", "RAT_TY_CH", "UP_PATH_CH"]
-_SHOWN_APART = {
-    "eventId",
-    "receivedAt",
-    "producer",
-    "subscription",
-    "notifId",
-    "event",
-    "timeStamp",
-    "supi",
-    "gpsi",
+_NOT_SHOWN = {
+    *("eventId", "receivedAt", "producer", "subscription", "notifId", "event", "timeStamp", "startTime"),
+    *("supi", "gpsi", "pduSeId", "ackToken", "state", "anyUe", "plmnId", "ueIpv4Addr"),
 }
-_SHOWN_APART |= {"pduSeId", "snssai", "ackToken"}
 
 
 async def demo(arguments: Namespace) -> int:
@@ -52,10 +44,8 @@ async def demo(arguments: Namespace) -> int:
             core = await stack.enter_async_context(SimulatedCore(_UES))
             bridge = await stack.enter_async_context(BridgeProcess(directory, _configuration(kafka, core)))
             # The bridge's own word could be that of an earlier demo on the same broker.
-            await until(
-                lambda: len(core.smf.subscriptions) + len(core.af.subscriptions) == 3, "subscriptions", 60
-            )
-            _say(f"Bridge: subscribed at the simulated SMF ({core.smf.root}) and AF ({core.af.root})\n")
+            await until(lambda: all(p.subscriptions for p in core.producers.values()), "subscriptions", 60)
+            _say("Bridge: subscribed at the simulated SMF, AMF, UPF and AF\n")
             application = _Application(await stack.enter_async_context(Client.from_config(bridge.config)))
             stack.push_async_callback(application.tasks.finish)
             code = await _show(core, application)
@@ -64,8 +54,11 @@ async def demo(arguments: Namespace) -> int:
                 _say(
                     f"\nStill running; Ctrl-C stops it.\n  Status page  {bridge.admin}/\n"
                     f"  Kafka        {kafka['bootstrap_servers']}\n  Bridge       {bridge.url}\n"
+                    f"  Schemas      http://{bridge.settings['kafka']['schema_registry']['serve']}\n"
                     f"  SMF          {core.smf.root}\n  AF           {core.af.root}\n"
-                    f"  Try          sbi-bridge tail -c {bridge.config}"
+                    f"  AMF          {core.amf.root}\n  UPF          {core.upf.root}\n"
+                    f"  Try          sbi-bridge tail -c {bridge.config}\n"
+                    f"  Or, once     export SBI_BRIDGE_CONFIG={bridge.config}"
                 )
                 await core.play(_RATE)
     return code
@@ -84,20 +77,18 @@ async def _kafka(servers: str | None, directory: Path, stack: AsyncExitStack) ->
 
 
 def _configuration(kafka: dict[str, str], core: SimulatedCore) -> dict[str, Any]:
-    usage = {"type": "USER_DATA_USAGE_MEASURES", "measurementTypes": ["VOLUME_MEASUREMENT"]}
+    for_analysts = {
+        "schema_registry": {"serve": f"127.0.0.1:{free_port()}"},
+        "derived_topics": ["usage", "feed"],
+    }
     return {
         "secret": secrets.token_urlsafe(32),
-        "kafka": kafka,
-        "producers": {
-            "smf": {"service": "smf", "api_root": core.smf.root},
-            "af": {"service": "af", "api_root": core.af.root},
-        },
+        "kafka": {**kafka, **for_analysts},
+        "producers": {name: {"service": name, "api_root": p.root} for name, p in core.producers.items()},
         "subscriptions": {
-            "sessions": {"producer": "smf", "events": _SESSION_EVENTS},
-            "usage": {
-                "producer": "smf",
-                "request": {"anyUeInd": True, "eventSubs": [{"event": "UPF_EVENT", "upfEvents": [usage]}]},
-            },
+            "sessions": {"producer": "smf", "events": _SESSION_EVENTS, "features": [7]},
+            "mobility": {"producer": "amf", "events": ["REGISTRATION_STATE_REPORT", "LOCATION_REPORT"]},
+            "usage": {"producer": "upf", "events": ["USER_DATA_USAGE_MEASURES"]},
             "applications": {
                 "producer": "af",
                 "request": {
@@ -118,7 +109,7 @@ async def _show(core: SimulatedCore, application: "_Application") -> int:
     with suppress(Transient):  # once it is reading, the rest shows as it happens
         await until(application.received.total, "the first record", 10)
     await core.play(_RATE, steps=_STEPS - 1)
-    sent = core.smf.sent + core.af.sent
+    sent = sum((producer.sent for producer in core.producers.values()), Counter[str]())
     with suppress(Transient):
         await until(
             lambda: application.received.total() >= sent.total() and len(application.tasks) == 1,
@@ -151,10 +142,7 @@ class _Application:
             if not self.quiet:
                 seen.add(event["eventId"])
                 self.received[event["event"]] += 1
-                own = {
-                    name: value for name, value in _present(event.record).items() if name not in _SHOWN_APART
-                }
-                _say(f"{event.topic:29} {event.key:21} {as_json(own)}"[:160])
+                _say(f"{event.topic:29} {event.key:21} {as_json(_shown(event.record))}"[:160])
             if event.record.get("ackToken"):
                 self.tasks.start(self._ack(event))
 
@@ -167,10 +155,14 @@ class _Application:
             _say(f"{path:29} {event.key:21} {result.outcome} in {took}: {as_json(route)}")
 
 
-def _present(value: Any) -> Any:
+def _shown(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _present(item) for name, item in value.items() if item not in (None, {})}
-    return [_present(item) for item in value] if isinstance(value, list) else value
+        return {
+            name: _shown(item)
+            for name, item in value.items()
+            if item not in (None, {}) and name not in _NOT_SHOWN
+        }
+    return [_shown(item) for item in value] if isinstance(value, list) else value
 
 
 def _say(text: str) -> None:

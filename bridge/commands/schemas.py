@@ -1,13 +1,17 @@
-"""`schemas list|show|export|register`."""
+"""`schemas list|show|export|register|sql`."""
 
+import json
 import shutil
+import sys
 from argparse import Namespace
 
+from bridge.analytics import sql
 from bridge.avro import catalog
 from bridge.commands.output import table
 from bridge.config.document import unknown
-from bridge.config.loader import load_section
+from bridge.config.loader import check, load_section
 from bridge.config.settings import Kafka
+from bridge.config.topics import FIRST_APIS, event_topics
 from bridge.errors import BadConfiguration, Permanent
 from bridge.kafka.registry import registry_of
 
@@ -30,6 +34,7 @@ def show(arguments: Namespace) -> None:
     ]
     if not names:
         raise BadConfiguration(unknown("schema", arguments.name, catalog.files()))
+    names = [name for name in names if name.startswith(FIRST_APIS)] or names
     if len(names) > 1:
         raise BadConfiguration(f"{arguments.name} could be {' or '.join(names)}")
     print(catalog.files()[names[0]].read_text("utf-8"), end="")
@@ -41,15 +46,53 @@ def export(arguments: Namespace) -> None:
             target = arguments.directory / f"{name}.avsc"
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target)
+        shutil.copyfile(catalog.directory() / catalog.HISTORY, arguments.directory / catalog.HISTORY)
+        (arguments.directory / "versions").mkdir(exist_ok=True)
+        for version in catalog.history().values():
+            target = arguments.directory / "versions" / f"{version.id}-{version.fingerprint.hex()}.json"
+            target.write_text(json.dumps(version.schema.definition, indent=2) + "\n", "utf-8")
     except OSError as error:
         raise Permanent(f"cannot write to {arguments.directory}: {error.strerror or error}") from None
-    print(f"Wrote {len(catalog.files())} schemas to {arguments.directory}")
+    print(
+        f"Wrote {len(catalog.files())} schemas to {arguments.directory}, and every version to its versions/"
+    )
 
 
 async def register(arguments: Namespace) -> None:
     kafka = load_section(arguments.config, "kafka", Kafka)
     registry = registry_of(kafka)
-    if registry is None:
-        raise BadConfiguration(f"{arguments.config} has no kafka.schema_registry")
+    if registry is None or kafka.schema_port:
+        raise BadConfiguration(f"{arguments.config} has no kafka.schema_registry.url")
     for schema in _all():
         print(f"{registry.subject(schema)}  id {await registry.id_of(schema, register=True)}")
+
+
+def print_sql(arguments: Namespace) -> None:
+    where = sql.Where("", "", "", str(arguments.dir))
+    if arguments.engine != "duckdb":
+        named = arguments.kafka and check(
+            Kafka, {"bootstrap_servers": arguments.kafka, "topic_prefix": arguments.prefix}
+        )
+        kafka = named or load_section(arguments.config, "kafka", Kafka)
+        servers, registry = (
+            ",".join(map(str, kafka.bootstrap_servers)),
+            arguments.registry or _registry_url(kafka),
+        )
+        if arguments.engine == "clickhouse" and not registry:
+            raise BadConfiguration(
+                "ClickHouse reads only Confluent's framing",
+                fix="set kafka.schema_registry.serve or .url; with --kafka, give the URL as --registry",
+            )
+        where = sql.Where(servers, kafka.topic_prefix, registry, "")
+        if kafka.tls or kafka.sasl:
+            print("This Kafka needs TLS or a login; add them in the engine's own settings.", file=sys.stderr)
+    print(
+        sql.script(arguments.engine, event_topics(arguments.events) if arguments.events else (), where),
+        end="",
+    )
+
+
+def _registry_url(kafka: Kafka) -> str:
+    if port := kafka.schema_port:
+        return f"http://{port.from_here()}"
+    return (kafka.schema_registry and kafka.schema_registry.url) or ""

@@ -17,24 +17,29 @@ admin:
 kafka:
   bootstrap_servers: 127.0.0.1:9092      # CHANGE
   topic_prefix: sbi
-  # schema_registry: {url: "http://registry:8081"}
+  derived_topics: [usage, feed]          # traffic in plain numbers, and the gaps in each subscription
+  schema_registry:
+    serve: 0.0.0.0:8081                  # for ClickHouse and other tools; or `url:` of your own registry
   # tls: {ca: ca.pem}
   # sasl: {mechanism: SCRAM-SHA-512, username: bridge, password: "${KAFKA_PASSWORD}"}
 
 spool:
   dir: spool                             # events wait here while Kafka is away
 
+# pseudonyms: {secret: "${PSEUDONYM_SECRET}"}   # for readers who may not see SUPIs
+
 producers:
   smf-1:
-    service: smf                         # or af
+    service: smf                         # or amf, upf, af, pcf, nef
     api_root: http://127.0.0.1:8001      # CHANGE
     http: "2"                            # or "1.1"
-    dialect: standard                    # or oai
+    dialect: standard                    # or oai, coresim
 
 subscriptions:
   sessions:
     producer: smf-1
     events: [PDU_SES_EST, PDU_SES_REL]   # for any UE
+    features: [7]                        # EneNA, without which an SMF leaves out the slice
   # one-ue:
   #   producer: smf-1
   #   request:                           # any attribute of the 3GPP request

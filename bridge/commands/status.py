@@ -9,24 +9,20 @@ import aiohttp
 from bridge.commands.output import table
 from bridge.config.loader import load_section
 from bridge.config.settings import Admin
-from bridge.config.values import Address
 from bridge.errors import Transient
 from bridge.logs import printable
 
 
 async def status(arguments: Namespace) -> int:
-    report = await _fetch(arguments.url or _admin_url(load_section(arguments.config, "admin", Admin).listen))
+    report = await _fetch(
+        arguments.url or str(load_section(arguments.config, "admin", Admin).listen.from_here())
+    )
     if arguments.json:
         print(json.dumps(report, indent=2))
     else:
         _show(report)
     troubled = any(row["state"] in ("failing", "refused") for row in report["subscriptions"])
     return int(troubled or bool(report["problems"]) or not report["ready"])
-
-
-def _admin_url(listen: Address) -> str:
-    everywhere = listen.host in ("0.0.0.0", "::")
-    return f"http://{listen._replace(host='127.0.0.1') if everywhere else listen}"
 
 
 async def _fetch(url: str) -> Any:

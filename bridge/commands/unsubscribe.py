@@ -4,17 +4,18 @@ import asyncio
 import time
 from argparse import Namespace
 
-from bridge.avro.catalog import STATE
+from bridge.avro.catalog import FEED, STATE
 from bridge.config.loader import load
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.tokens import Tokens
 from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.writer import Writer
+from bridge.kafka.publisher import Publisher
 from bridge.sbi.core import Core
+from bridge.subscriptions import feed
 from bridge.subscriptions.actions.delete import delete
 from bridge.subscriptions.planning import transitions
-from bridge.subscriptions.planning.state import UNSUBSCRIBED, Entry, Phase
+from bridge.subscriptions.planning.state import UNSUBSCRIBED, Cause, Entry, Phase
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
 
@@ -26,14 +27,16 @@ _OURS_FOR = 60.0  # a running leader takes over the deletions that are left afte
 async def unsubscribe(arguments: Namespace) -> int:
     settings = load(arguments.config).settings
     cluster, core, tokens = Cluster(settings.kafka, quiet=True), Core(settings), Tokens(settings.secrets)
-    writer, tasks, gate = Writer(cluster), Tasks(), asyncio.Semaphore(_AT_ONCE)
-    store = Store(cluster, writer)
+    publisher, tasks, gate = Publisher(cluster, spool=None), Tasks(), asyncio.Semaphore(_AT_ONCE)
+    store = Store(cluster, publisher.writer)
+    if FEED in settings.kafka.derived_topics:
+        feed.attach(store, publisher.publish)
 
     async def remove(slot: str) -> list[BridgeError]:
         async with gate:
             return await _remove(store.entries[slot], store, core, tokens)
 
-    async with cluster:
+    async with cluster, publisher:
         await topics.require(cluster, STATE)
         try:
             tasks.start(store.follow())
@@ -66,7 +69,8 @@ async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> lis
         failures.append(Permanent("its producer gave no URL to delete it by"))
     if entry.phase is not Phase.IMPLICIT:
         entry = await store.save(
-            transitions.retired(entry, 0, now + _OURS_FOR).but(withdrawn_at=now), overrule=True
+            transitions.retired(entry, 0, now + _OURS_FOR).but(withdrawn_at=now, cause=Cause.REMOVED),
+            overrule=True,
         )
     for leftover in entry.leftovers:
         try:

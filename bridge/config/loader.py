@@ -46,6 +46,8 @@ def load(path: Path) -> Loaded:
     document = Document(path)
     settings = _validate(Settings, document)
     faults = list(_references(settings))
+    if ("pseudonyms",) in document.empty:  # taking this for "off" would publish what was meant to be hidden
+        faults.append((("pseudonyms",), "needs a secret"))
     subscriptions = dict(settings.subscriptions)
     for name, subscription in subscriptions.items():
         producer = settings.producers.get(subscription.producer)

@@ -18,6 +18,8 @@ def notes(loaded: Loaded) -> Iterator[str]:
     settings = loaded.settings
     if len(settings.secrets[0]) < _SHORTEST_SECRET:
         yield "the secret is short enough to guess; `sbi-bridge init` shows a strong one"
+    if settings.pseudonyms and len(settings.pseudonyms.secret.get_secret_value()) < _SHORTEST_SECRET:
+        yield "pseudonyms.secret is short enough to guess, and whoever guesses it can undo the pseudonyms"
     if settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
         yield "sbi.tls is set, but sbi.public_url starts with http:"
     if "//0.0.0.0" in settings.sbi.public_url:
@@ -43,7 +45,8 @@ def _empty_keys(loaded: Loaded) -> Iterator[str]:
 def _requests(settings: Settings) -> Iterator[str]:
     for name, subscription in settings.subscriptions.items():
         api = APIS[settings.producers[subscription.producer].service]
-        if (how := api.subscribing) and subscription.request:
+        how = api.subscribing
+        if subscription.request:
             foreign = filter(None, (elsewhere(api, event) for event in how.events(subscription.request)))
             for remark in dict.fromkeys([*how.objections(subscription.request), *foreign]):
                 yield f"subscriptions.{name}: {remark}, so the producer may refuse it"

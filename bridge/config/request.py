@@ -14,7 +14,8 @@ from bridge.config.values import seconds
 from bridge.events.repairs import repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
 from bridge.services import APIS
-from bridge.services.api import NOT_CONFIGURED, Api, Json, Place, Subscribing, Violation, mask_of
+from bridge.services.api import Api, Json, Place, Violation
+from bridge.services.subscribing import Subscribing, mask_of
 
 _JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?").fullmatch
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -28,17 +29,19 @@ def build(
     The state topic holds a digest of the request. So whatever a later version adds to the same configuration
     stays out of `request`, or an upgrade would change every live subscription.
     """
-    assert api.subscribing
-    how, reader = api.subscribing, _Reader()
+    how, reader = api.subscribing, _Reader(api.subscribing.layout.supplied)
     written = subscription.request
     if written is None:
         written = how.short_form(reader.events(api, subscription.events or ()))
         if reader.faults:
             return subscription, reader.faults
-    shape = shape_of(models_of(api.name).REQUEST)
+    shape, wrapper = shape_of(models_of(api.name).REQUEST), how.layout.wrapper
+    if wrapper and wrapper not in written:  # it may be left out
+        outer = {name: value for name, value in written.items() if name in shape.attributes}
+        written = outer | {wrapper: {name: value for name, value in written.items() if name not in outer}}
     request = reader.value(shape, _alternatives(how, alt_addresses) | written, ("request",))
     if reader.faults:
-        return subscription, _placed(subscription, reader.faults)
+        return subscription, _placed(subscription, how, reader.faults)
     more: set[int] = set()
     if subscription.send_features and written.get(how.mask_at, "") is not None and how.mask_at not in request:
         numbers = {n for offered in event_features(api, request).values() for n in offered}
@@ -47,13 +50,15 @@ def build(
         )
         more = how.later_features(request)
     faults = [(("request", *place), message) for place, message in how.violations(request)]
-    return subscription.resolved(request, more), _placed(subscription, faults)
+    return subscription.resolved(request, more), _placed(subscription, how, faults)
 
 
-def _placed(subscription: Subscription, faults: list[Violation]) -> list[Violation]:
+def _placed(subscription: Subscription, how: Subscribing, faults: list[Violation]) -> list[Violation]:
+    """By their places in what was written."""
     if subscription.events:
         return [(("events",), f"{message}; write it out under `request`") for _, message in faults]
-    return faults
+    absent = None if how.layout.wrapper in (subscription.request or ()) else how.layout.wrapper
+    return [(tuple(step for step in place if step != absent), message) for place, message in faults]
 
 
 def elsewhere(api: Api, event: str) -> str | None:
@@ -66,7 +71,6 @@ def elsewhere(api: Api, event: str) -> str | None:
 
 def event_features(api: Api, request: Json) -> dict[str, tuple[int, ...]]:
     """For each event in a request, the features of which the producer must grant one."""
-    assert api.subscribing
     events = map(api.event, api.subscribing.events(request))
     return {event.name: event.features for event in events if event}
 
@@ -92,7 +96,8 @@ def canonical(name: str) -> str:
 class _Reader:
     """Gives each text in a request the type that 3GPP gives its place."""
 
-    def __init__(self) -> None:
+    def __init__(self, supplied: tuple[str, ...]) -> None:
+        self._supplied = supplied
         self.faults: list[Violation] = []
 
     def events(self, api: Api, written: tuple[str, ...]) -> list[str]:
@@ -117,13 +122,15 @@ class _Reader:
     def _object(self, shape: Object, raw: Any, place: Place) -> Json:
         if not isinstance(raw, dict):
             raise ValueError("expected `key: value` attributes")
+        if shape.values:
+            return {name: self.value(shape.values, value, (*place, name)) for name, value in raw.items()}
         found = {}
         for name, value in raw.items():
-            if name in NOT_CONFIGURED:
+            if name in self._supplied:
                 self.faults.append(
                     ((*place, name), "is not configured: the bridge or the producer supplies it")
                 )
-            elif name.startswith("+") and name[1:] not in (*shape.attributes, *NOT_CONFIGURED):
+            elif name.startswith("+") and name[1:] not in (*shape.attributes, *self._supplied):
                 found[name[1:]] = _unchecked(value)
             elif name not in shape.attributes:
                 newer = (

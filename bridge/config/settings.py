@@ -27,7 +27,10 @@ from bridge.config.values import (
     Upper,
     Url,
 )
+from bridge.events.decoder import Decoder
 from bridge.events.dialects import DIALECTS
+from bridge.events.pseudonyms import Pseudonyms
+from bridge.events.tokens import Tokens
 from bridge.services import APIS
 
 DEFAULT_NF_TYPE = "NWDAF"
@@ -155,7 +158,8 @@ class Topics(Section):
 
 
 class SchemaRegistry(Section):
-    url: Root
+    url: Root | None = None
+    serve: HostPort | None = None
     may_register: bool = Field(True, alias="register")
     username: str | None = None
     password: Secret | None = None
@@ -169,6 +173,10 @@ class SchemaRegistry(Section):
 
     @model_validator(mode="after")
     def _one_login(self) -> Self:
+        if (self.url is None) == (self.serve is None):
+            raise fault("url", "needs either url, or serve to have the bridge serve its own schemas")
+        if self.serve and (others := self.model_fields_set - {"serve"}):
+            raise fault("serve", f"takes no other key, such as {others.pop().removeprefix('may_')}")
         self._together("username", "password")
         if self.token and self.username:
             raise fault("token", "use a token, or a username and password, not both")
@@ -186,6 +194,11 @@ class Kafka(Section):
     tls: ClientTls | None = None
     sasl: Sasl | None = None
     schema_registry: SchemaRegistry | None = None
+    derived_topics: Annotated[tuple[Annotated[Literal["usage", "feed"], Lower], ...], Listed] = ()
+
+    @property
+    def schema_port(self) -> Address | None:
+        return self.schema_registry.serve if self.schema_registry else None
 
 
 def _default_spool() -> Path:
@@ -200,6 +213,11 @@ class Spool(Section):
     dir: Directory = Field(default_factory=_default_spool)
     after: Duration = 0.25
     max_size: Size = 10**9
+
+
+class Pseudonymising(Section):
+    secret: Secret
+    keep_addresses: bool = False
 
 
 class Acks(Section):
@@ -250,9 +268,8 @@ class Producer(Peer):
 
     @model_validator(mode="after")
     def _choices(self) -> Self:
-        services = [name for name, api in APIS.items() if api.subscribing]
-        if self.service not in services:
-            raise fault("service", unknown("service", self.service, services))
+        if self.service not in APIS:
+            raise fault("service", unknown("service", self.service, APIS))
         if self.dialect not in DIALECTS:
             raise fault("dialect", unknown("dialect", self.dialect, DIALECTS))
         if (self.api_root is None) == (self.discover is None):
@@ -302,6 +319,7 @@ class Settings(Section):
     kafka: Kafka
     spool: Spool = Field(default_factory=Spool)
     acks: Acks = Acks()
+    pseudonyms: Pseudonymising | None = None
     stop_timeout: Duration = 15
     nrf: Nrf | None = None
     producers: dict[Name, Producer]
@@ -314,7 +332,13 @@ class Settings(Section):
     @property
     def other_ports(self) -> dict[str, Address]:
         """Where the bridge listens beside `sbi.listen`, by setting."""
-        return {"admin.listen": self.admin.listen}
+        ports = {"admin.listen": self.admin.listen, "kafka.schema_registry.serve": self.kafka.schema_port}
+        return {setting: address for setting, address in ports.items() if address}
+
+    def decoder(self, tokens: Tokens) -> Decoder:
+        hiding = self.pseudonyms
+        pseudonyms = Pseudonyms(hiding.secret.get_secret_value(), hiding.keep_addresses) if hiding else None
+        return Decoder(tokens, self.acks.ttl, "usage" in self.kafka.derived_topics, pseudonyms)
 
     @property
     def nf_type(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bridge.avro.catalog import ACK_RESULTS, ACKS, DEAD_LETTER, STATE
+from bridge.avro.catalog import ACK_RESULTS, ACKS, DEAD_LETTER, DERIVED, STATE
 from bridge.config.document import unknown
 from bridge.config.request import canonical, event_features
 from bridge.config.settings import Settings
@@ -10,14 +10,22 @@ from bridge.errors import BadConfiguration
 from bridge.services import APIS
 from bridge.services.api import OTHER
 
+# A name that these APIs have keeps the meaning that it had before the others came. The PCF's is
+# `pcf.plmn-ch`.
+FIRST_APIS = ("af", "smf", "upf")
+
 
 def event_topics(names: Sequence[str]) -> list[str]:
-    """The topics of events named as `PDU_SES_EST`, `smf.pdu-ses-est` or `smf`. With no names, all."""
-    meanings: dict[str, list[str]] = {}
+    """The topics of events named as `PDU_SES_EST`, `smf.pdu-ses-est`, `smf` or `usage`. With no names,
+    every API's.
+    """
+    meanings: dict[str, list[str]] = {topic: [topic] for topic in DERIVED}
     for api in APIS.values():
         for event in (event.name for event in (*api.events, OTHER)):
             for name in (event, api.topic(event), api.name):
                 meanings.setdefault(name, []).append(api.topic(event))
+    for name, topics in meanings.items():
+        meanings[name] = [topic for topic in topics if topic.startswith(FIRST_APIS)] or topics
     spelled = {canonical(name): topics for name, topics in meanings.items()}
     for name in names:
         if canonical(name) not in spelled:
@@ -27,7 +35,7 @@ def event_topics(names: Sequence[str]) -> list[str]:
 
 def configured_topics(settings: Settings) -> list[str]:
     """Those that a configuration is sure to use. Any other is made when its first event comes."""
-    topics = [STATE, DEAD_LETTER, ACKS, ACK_RESULTS]
+    topics = [STATE, DEAD_LETTER, ACKS, ACK_RESULTS, *settings.kafka.derived_topics]
     for subscription in settings.subscriptions.values():
         api = APIS[settings.producers[subscription.producer].service]
         if subscription.request is None:  # the PCF subscribes for path changes
@@ -35,5 +43,5 @@ def configured_topics(settings: Settings) -> list[str]:
             continue
         for event in event_features(api, subscription.request):
             topics += event_topics([api.relays[event]]) if event in api.relays else [api.topic(event)]
-        topics += api.subscribing.other_topics(subscription.request) if api.subscribing else ()
+        topics += api.subscribing.other_topics(subscription.request)
     return list(dict.fromkeys(topics))

@@ -18,6 +18,10 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    def from_here(self) -> "Address":
+        """How this machine reaches what listens at this address."""
+        return self._replace(host="127.0.0.1") if self.host in ("0.0.0.0", "::") else self
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

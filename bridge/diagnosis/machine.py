@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 from bridge.config.settings import Settings
-from bridge.config.values import Address
 from bridge.diagnosis import public_url
 from bridge.diagnosis.findings import Finding, failure
 from bridge.errors import Permanent
@@ -13,17 +13,17 @@ from bridge.listener.port import bind
 
 async def bridge_is_running(settings: Settings) -> bool:
     sbi = settings.sbi
-    here = Address("127.0.0.1", sbi.listen.port) if sbi.listen.host in ("0.0.0.0", "::") else sbi.listen
-    return await public_url.obstacle(sbi, f"http{'s' if sbi.tls else ''}://{here}") is None
+    return await public_url.obstacle(sbi, f"http{'s' if sbi.tls else ''}://{sbi.listen.from_here()}") is None
 
 
 def other_ports(settings: Settings) -> Iterator[Finding]:
     """Those beside `sbi.listen`, which the caller holds meanwhile, so that a clash with it shows too."""
-    for setting, address in settings.other_ports.items():
-        try:
-            bind(address, setting).close()
-        except Permanent as error:
-            yield failure(error)
+    with ExitStack() as held:
+        for setting, address in settings.other_ports.items():
+            try:
+                held.enter_context(bind(address, setting))
+            except Permanent as error:
+                yield failure(error)
 
 
 def spool(settings: Settings) -> Iterator[Finding]:

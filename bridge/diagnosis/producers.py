@@ -12,7 +12,7 @@ from bridge.sbi.core import Core
 from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
-from bridge.services.api import Subscribing
+from bridge.services.subscribing import Subscribing
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.goal import paths_of
 
@@ -23,7 +23,6 @@ _MOST_PROBED = 20
 
 async def nrf(client: Nrf) -> Probe:
     how = APIS["smf"].subscribing
-    assert how
     await client.register()
     try:
         found = profiles.read(await client.discover(how, {}), how.service_name).instances
@@ -37,7 +36,7 @@ async def instances(core: Core, settings: Settings, name: str) -> list[Instance 
     """Those that the NRF lists, or just None for a producer with an `api_root`."""
     producer = settings.producers[name]
     how = APIS[producer.service].subscribing
-    if producer.discover is None or core.nrf is None or how is None:
+    if producer.discover is None or core.nrf is None:
         return [None]
     found = profiles.read(await core.nrf.discover(how, producer.discover), how.service_name).instances
     if not found:
@@ -52,7 +51,6 @@ async def producer(core: Core, settings: Settings, name: str) -> Probe:
         root = found.root if found else options.api_root or ""
         peer = core.peer(name, root, options.http, found.ids[0] if found else None)
         how = APIS[options.service].subscribing
-        assert how
         paths = paths_of(options)
         read = await core.client.request(peer, "GET", f"{root}{paths[0]}{how.collection}/{PROBE_ID}")
         if read.status == 401 or (read.status == 403 and not own):

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+import time
 from collections import defaultdict
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
@@ -19,7 +20,7 @@ from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Reques
 from bridge.sbi.client import Peer
 from bridge.sbi.core import Core, product
 from bridge.services import APIS
-from bridge.services.api import Subscribing
+from bridge.services.subscribing import Subscribing
 from bridge.subscriptions.actions.create import post
 from bridge.subscriptions.actions.delete import remove
 from bridge.subscriptions.planning import answers, requests
@@ -75,7 +76,6 @@ class Trial:
 
     def _way_to(self, source: Source) -> tuple[Peer, Subscribing]:
         how = APIS[source.service].subscribing
-        assert how
         return self._core.peer(source.producer, source.root, source.http, source.instance), how
 
     async def _can_delete(self, goal: Goal) -> bool:
@@ -91,7 +91,11 @@ class Trial:
         (peer, how), source = self._way_to(goal.source), goal.source
         uri = self._tokens.notif_uri(self._settings.sbi.public_url, source)
         body = how.body(
-            requests.unmuted(goal.request or {}), source.subscription, uri, self._core.instance_id
+            requests.unmuted(goal.request or {}),
+            source.subscription,
+            uri,
+            self._core.instance_id,
+            time.time(),
         )
         reply = await post(self._core.client.request, peer, how, goal.paths, body)
         url = answers.created_url(reply, how, peer)

@@ -2,27 +2,30 @@
 
 from collections.abc import Container
 
-from bridge.avro.catalog import Record
+from bridge.avro import catalog
+from bridge.avro.catalog import USAGE, Record
 from bridge.errors import Problem
-from bridge.events import jsontext
+from bridge.events import jsontext, usage
 from bridge.events.envelope import Envelope, unwrap
 from bridge.events.mender import Unusable
+from bridge.events.pseudonyms import Pseudonyms
 from bridge.events.readers import Reader, Row, readers_of
 from bridge.events.source import Receipt, Source
 from bridge.events.tokens import AckTarget, Tokens
 from bridge.services import APIS
-from bridge.services.api import Api
+from bridge.services.api import Api, Signal
 
 MAX_INVALID_PARAMS = 20
 MAX_UNUSABLE = 10_000
 # Records may outgrow their notification, but not without end: one long notifId is copied into each.
 _GROWTH, _ALLOWANCE, _OVERHEAD = 8, 1_000_000, 200
+_MAX_SIGNALS = 20
 _new = tuple.__new__  # makes a NamedTuple in half the time of its own constructor
 _INDEXES = [f"{index:06x}" for index in range(1024)]
 
 
 class Decoded:
-    __slots__ = ("derived", "deviations", "records", "sample", "source", "topic", "unusable")
+    __slots__ = ("derived", "deviations", "records", "sample", "signals", "source", "topic", "unusable")
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -31,11 +34,17 @@ class Decoded:
         self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
+        self.signals: tuple[str, ...] = ()  # about the subscription, as `Heard.signals` holds them
         self.unusable: dict[int, str] = {}  # the reason, by the event's index
 
 
 class Decoder:
-    def __init__(self, tokens: Tokens, ack_ttl: float) -> None:
+    def __init__(
+        self, tokens: Tokens, ack_ttl: float, usage: bool = False, pseudonyms: Pseudonyms | None = None
+    ) -> None:
+        """`usage` says whether records of that topic are derived."""
+        self._write_usage = catalog.for_topic(USAGE).write if usage else None
+        self._pseudonyms = pseudonyms
         self._tokens = tokens
         self._ack_ttl = ack_ttl
 
@@ -81,9 +90,19 @@ class Decoder:
             row["notifId"] = notif_id
             if ack_uri and reader.acknowledged:
                 row["ackToken"] = self._ack_token(ack_uri, source, row)
+            if api.signal and (signal := api.signal(row)):
+                decoded.signals = (*decoded.signals[-_MAX_SIGNALS:], self._sealed(*signal))
+            if self._pseudonyms:
+                self._pseudonyms.apply(reader.shape, row)
             value = reader.write(row)
             decoded.records.append(_new(Record, (reader.topic, key_of(api, row), value, timestamp)))
             room -= len(value) + _OVERHEAD
+            if self._write_usage and reader.measure:
+                for own in usage.rows(reader.measure, reader.topic, row, raw, reader.dialect):
+                    value = self._write_usage(own)
+                    decoded.derived.append(_new(Record, (USAGE, key_of(APIS["upf"], own), value, timestamp)))
+                    if (room := room - len(value)) < 0:
+                        break
             if room < 0:
                 raise Problem(413, None, f"its records would be over {_GROWTH} times the size of the body")
         if not decoded.records:
@@ -92,6 +111,11 @@ class Decoder:
         if len(records) == 1 or len({record[0] for record in records}) == 1:
             decoded.topic = records[0][0]
         return decoded
+
+    def _sealed(self, signal: Signal, url: str | None) -> str:
+        """The URL is sealed so that no Kafka record can supply one."""
+        moves = signal in (Signal.MOVED, Signal.BRANCHED)
+        return f"{signal} {self._tokens.seal('signal', [(url or '')[:1000]])}" if moves else signal.value
 
     def _ack_token(self, uri: str, source: Source, row: Row) -> str:
         return self._tokens.ack_token(

@@ -17,21 +17,24 @@ class Dialect:
     # By service: API paths to try when the standard one is not found.
     paths: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     cannot_delete: tuple[str, ...] = ()  # the services at which it keeps a subscription until it restarts
+    deletes_by_event: tuple[str, ...] = ()  # those at which one DELETE removes only one of its events
+    ignores_expiry: tuple[str, ...] = ()  # those at which it echoes an expiry that means nothing
+    running_totals: bool | None = None  # whether the counters in its `customized_data` only ever grow
     # By service: a pattern for the text received at each pointer, all of which match in its events.
     signs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
 
 _IMSI = re.compile(r"[0-9]{5,15}").fullmatch
-_DECIMAL = re.compile(r"0|[1-9][0-9]{0,7}").fullmatch
+_DECIMAL = re.compile(r"0|[1-9][0-9]{0,10}").fullmatch
 
 
 def _padded_supi(value: Any) -> Any:
     return "imsi-" + text.zfill(15) if _IMSI(text := as_text(value)) else value
 
 
-def _decimal_sd(value: Any) -> Any:
+def _from_decimal(digits: int) -> Repair:
     """A printed decimal has no leading zero, so `000010` is the hexadecimal of a later release."""
-    return f"{int(text):06X}" if _DECIMAL(text := as_text(value)) else value
+    return lambda value: f"{int(text):0{digits}X}" if _DECIMAL(text := as_text(value)) else value
 
 
 def _filler_session(value: Any) -> Any:
@@ -56,17 +59,25 @@ DIALECTS = {
     "oai": Dialect(
         values={
             "Supi": _padded_supi,
-            "sd": _decimal_sd,
+            "sd": _from_decimal(6),
+            "Tac": _from_decimal(6),
+            "NrCellId": _from_decimal(9),
+            "gNBValue": _from_decimal(8),
             "PduSessionId": _filler_session,
             "Dnn": _labelled_dnn,
         },
         moves={"PDU_SES_EST": {"adIpv4Addr": "ipv4Addr", "adIpv6Prefix": "ipv6Prefixes"}},
         paths={"smf": ("/nsmf_event-exposure/v1",)},
         cannot_delete=("smf",),
+        deletes_by_event=("amf",),
+        running_totals=False,
+        ignores_expiry=("amf",),
         signs={"smf": {"/timeStamp": '"[34][0-9]{9}"'}, "amf": {"/timeStamp": "[0-9]{10}", "/supi": ""}},
     ),
     "coresim": Dialect(
         cannot_delete=("smf", "amf"),
+        running_totals=True,
+        ignores_expiry=("amf",),
         signs={
             service: {"/timeStamp": '"?[12][0-9]{9}"?', "/gpsi": '"[+][0-9]+"'} for service in ("smf", "amf")
         },

@@ -11,9 +11,10 @@ from bridge.events.dialects import DIALECTS
 from bridge.events.jsontext import is_text
 from bridge.events.mender import Mender, Unusable
 from bridge.events.source import Source
+from bridge.events.usage import MEASURES
 from bridge.models.shapes import models_of, shape_of
 from bridge.services import APIS
-from bridge.services.api import OTHER, Api, Event, Scope
+from bridge.services.api import Api, Event, Scope
 
 Row = dict[str, Any]
 _HUGE = 100_000  # values in one event
@@ -28,11 +29,12 @@ class Reader:
         self.shape = shape_of(model)
         self.write = catalog.for_topic(self.topic).write
         self.acknowledged = event.acknowledged
-        self._dialect = DIALECTS[dialect]
-        self._moves = self._dialect.moves.get(event.name, {})
+        self.measure = MEASURES.get(self.topic)
+        self.dialect = DIALECTS[dialect]
+        self._moves = self.dialect.moves.get(event.name, {})
         self._needed = event.scoped.get(scope, ())
         # A dialect can give a valid value another meaning, so it has no short cut.
-        self._validate = None if self._dialect.values else _validator(model)
+        self._validate = None if self.dialect.values else _validator(model)
 
     def read(self, raw: Row, source: Source, may_be_huge: bool) -> Row:
         """The event's own columns, with its `extensions` and `deviations`."""
@@ -50,7 +52,7 @@ class Reader:
         return row
 
     def _mend(self, raw: Row) -> Row:
-        mender = Mender(self._dialect)
+        mender = Mender(self.dialect)
         row = mender.event(self.shape, raw, self._moves)
         row["extensions"], row["deviations"] = mender.extensions, mender.deviations
         return row
@@ -70,7 +72,7 @@ class Readers:
         name = raw.get(self._api.name_at)
         if not name or not is_text(name):
             raise Unusable(f"has no name in `{self._api.name_at}`")
-        event = self._events.get(name, OTHER)
+        event = self._events.get(name, self._api.other)
         if event.name not in self.made:
             self.made[event.name] = Reader(self._api, event, self._dialect, self._scope)
         return self.made[event.name]

@@ -104,6 +104,10 @@ _BY_KIND: dict[str, Repair] = {
 _BY_BASE: dict[type, Repair] = {int: _integer, float: _number, bool: _boolean}
 
 
+def repair_kind(kind: str, value: Any) -> Any:
+    return _BY_KIND[kind](value)
+
+
 def repair(scalar: Scalar, value: Any) -> Any:
     if known := _BY_KIND.get(scalar.kind) or _BY_BASE.get(scalar.base):
         return known(value)

@@ -3,15 +3,18 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Callable, Collection
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 from typing import Any
 
 from aiokafka import TopicPartition
 from aiokafka.errors import CommitFailedError
 
+from bridge.avro import framing
 from bridge.errors import Permanent, Transient
 from bridge.kafka import group as groups
+from bridge.kafka import registry
 from bridge.kafka.adapter.consumer import Consumer
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.group import Finish
@@ -22,6 +25,34 @@ notices = logging.getLogger("bridge.client")
 
 _LOOK_FOR_TOPICS_EVERY = 1.0
 _PAUSE = 2.0
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A Kafka record that could not be read as an event."""
+
+    topic: str  # without the prefix
+    partition: int
+    offset: int
+    value: bytes | None
+    reason: str
+
+
+async def record_of(
+    message: Any, topic: str, schemas: registry.Registry | None, on_skip: Callable[[Skipped], object] | None
+) -> dict[str, Any] | None:
+    """None for junk. An event under an unknown schema raises, unless `on_skip` is there to take it."""
+    try:
+        return await registry.decode(message.value or b"", schemas, topic)
+    except framing.Unreadable as error:
+        place = f"offset {message.offset} of {message.topic}, partition {message.partition}"
+        if on_skip:
+            on_skip(Skipped(topic, message.partition, message.offset, message.value, str(error)))
+        elif framing.is_junk(message.value or b"", error):
+            notices.warning("skipped %s: %s", place, error)
+        else:
+            raise Permanent(f"cannot read {place}: {error}") from None
+        return None
 
 
 class Scan:

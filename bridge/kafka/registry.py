@@ -37,7 +37,11 @@ class Registry:
 
     async def id_of(self, schema: Schema, register: bool | None = None) -> int:
         """The schema's id under its topic's subject, which is registered first if that is allowed."""
-        subject = self.subject(schema)
+        version = catalog.history()[schema.fingerprint]
+        if self._settings.serve:
+            self._headers[SINGLE_OBJECT + schema.fingerprint] = framing.confluent_header(version.id)
+            return version.id
+        subject, schema = self.subject(schema), version.as_first_written
         register = self._settings.may_register if register is None else register
         path = f"/subjects/{subject}" + ("/versions" if register else "")
         status, answer = await self._call("POST", path, {"schema": json.dumps(schema.definition)})
@@ -65,7 +69,8 @@ class Registry:
         if not self._settings.may_register:
             await self.id_of(schema)
             return
-        subject, text = self.subject(schema), {"schema": json.dumps(schema.definition)}
+        subject, first = self.subject(schema), catalog.history()[schema.fingerprint].as_first_written
+        text = {"schema": json.dumps(first.definition)}
         # A registry checks the right to write before it finds that the schema is of no known kind.
         nonsense = {"schema": "{", "schemaType": "SBI_BRIDGE_PROBE"}
         status, _ = await self._call("POST", f"/subjects/{subject}/versions", nonsense, tolerate=500)
@@ -95,6 +100,8 @@ class Registry:
         ]
 
     async def schema(self, schema_id: int) -> Any:
+        if self._settings.serve:
+            raise framing.UnknownSchema(f"no schema of this sbi-bridge has the id {schema_id}")
         if schema_id not in self.schemas:
             status, answer = await self._call("GET", f"/schemas/ids/{schema_id}")
             if status != 200:
@@ -131,7 +138,7 @@ class Registry:
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session,
                 session.request(
                     method,
-                    settings.url + path,
+                    f"{settings.url}{path}",
                     data=body and json.dumps(body),
                     headers=headers,
                     allow_redirects=False,
@@ -174,14 +181,16 @@ async def decode(value: bytes, registry: Registry | None, topic: str | None = No
 
     Raises Unreadable for a value that is at fault itself, and other errors for a set-up that is.
     """
-    schema_id = framing.schema_id(value)
-    if schema_id is None:
-        row = framing.read_single_object(value)
-    elif registry is None:
-        raise framing.UnknownSchema(
-            "the value is in Confluent's framing, and no schema registry is configured"
-        )
-    else:
+    if (row := framing.read_without_registry(value)) is None:
+        schema_id = framing.schema_id(value) or 0
+        if schema_id >= catalog.FIRST_ID and registry is None:
+            raise framing.UnknownSchema(
+                f"no schema of this sbi-bridge has the id {schema_id}; is a newer one writing?"
+            )
+        if registry is None:
+            raise framing.UnknownSchema(
+                "the value is in Confluent's framing, and no schema registry is configured"
+            )
         row = framing.read(value[framing.CONFLUENT_HEADER_SIZE :], await registry.schema(schema_id))
     if topic and not row.keys() >= catalog.for_topic(topic).columns:
         raise framing.Unreadable(f"the value is not a record of {topic}")

@@ -26,9 +26,14 @@ _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 class Ingest:
     def __init__(
-        self, decoder: Decoder, publisher: Publisher, note: Callable[[Source, int, float], None]
+        self,
+        decoder: Decoder,
+        publisher: Publisher,
+        note: Callable[[Source, int, float, tuple[str, ...]], None],
     ) -> None:
-        """`note` is told where events came from, how many, and when."""
+        """`note` is told where events came from, how many, when, and what they said about their
+        subscription.
+        """
         self.lookalikes: dict[str, str] = {}  # the dialect that each producer's events resemble
         self._note = note
         self._decoder = decoder
@@ -74,8 +79,10 @@ class Ingest:
         events, deviations, now = metrics.EVENTS.counts, metrics.DEVIATIONS.counts, time.time()
         for source, alike in groupby(batch, _SOURCE):
             total, producer = 0, source.producer
+            signals: tuple[str, ...] = ()
             for decoded in alike:
                 total += len(decoded.records)
+                signals += decoded.signals
                 for pointer in decoded.deviations:
                     deviations[producer, _without_indexes(pointer)] += 1
                 if not decoded.topic:
@@ -85,7 +92,7 @@ class Ingest:
                 self.lookalikes[producer] = dialect
             if topic := batch[0].topic:
                 events[producer, topic] += total
-            self._note(source, total, now)
+            self._note(source, total, now, signals)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:
         def decode() -> Decoded:

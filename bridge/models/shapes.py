@@ -50,13 +50,14 @@ class Object:
     attributes: dict[str, Attribute]  # by each name that it has in JSON
     required: tuple[Attribute, ...]
     rules: tuple[Rule, ...]
+    values: "Shape | None" = None  # for a map, whose names are free. Only requests have any.
 
 
 Shape = Scalar | Array | Object
 
 
 def models_of(api: str) -> Any:
-    """An API's generated module, with `EVENTS`, `OTHER` and, if it takes subscriptions, `REQUEST`."""
+    """An API's generated module, with `EVENTS`, `OTHER` and `REQUEST`."""
     return importlib.import_module(f"bridge.models.generated.{api}")
 
 
@@ -82,6 +83,8 @@ def _shape(hint: Any, attribute: str) -> Shape:
     bare = get_args(hint)[0] if get_origin(hint) is Annotated else hint
     if is_typeddict(bare):
         return shape_of(bare)
+    if get_origin(bare) is dict:
+        return Object({}, (), (), _shape(get_args(bare)[1], attribute))
     if get_origin(bare) is list:
         size = _marker(hint, Len) or Len()
         item = _shape(get_args(bare)[0], attribute)

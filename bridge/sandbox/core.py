@@ -1,4 +1,4 @@
-"""An SMF, an AF and an NRF together, with UEs living on them."""
+"""An SMF, an AF, an NRF, an AMF and a UPF together, with UEs living on them."""
 
 import asyncio
 import itertools
@@ -14,20 +14,23 @@ from bridge.tasks import Tasks
 
 class SimulatedCore:
     def __init__(
-        self, ues: int, addresses: Sequence[Address | None] = (None, None, None), host: str | None = None
+        self, ues: int, addresses: Sequence[Address | None] = (None,) * 5, host: str | None = None
     ) -> None:
         self.smf = SimulatedProducer("smf", address=addresses[0], host=host)
         self.af = SimulatedProducer("af", address=addresses[1], host=host)
         self.nrf = SimulatedNrf(address=addresses[2], host=host)
+        self.amf = SimulatedProducer("amf", address=addresses[3], host=host)
+        self.upf = SimulatedProducer("upf", address=addresses[4], host=host)
+        self.producers = {"smf": self.smf, "af": self.af, "amf": self.amf, "upf": self.upf}
         self._lives = [life(number) for number in range(1, ues + 1)]
         self._busy: set[int] = set()
         self._tasks = Tasks()
-        for producer in (self.smf, self.af):
+        for producer in self.producers.values():
             self.nrf.add(producer)
 
     async def __aenter__(self) -> Self:
         try:
-            for function in (self.smf, self.af, self.nrf):
+            for function in (*self.producers.values(), self.nrf):
                 await function.start()
         except BaseException:
             await self.__aexit__()
@@ -36,7 +39,7 @@ class SimulatedCore:
 
     async def __aexit__(self, *error: object) -> None:
         await self._tasks.finish()
-        await asyncio.gather(self.smf.stop(), self.af.stop(), self.nrf.stop())
+        await asyncio.gather(*(function.stop() for function in (*self.producers.values(), self.nrf)))
 
     async def play(self, rate: float, steps: int | None = None) -> None:
         """Let the UEs take turns. One whose path change awaits its ack misses its turn."""
@@ -57,6 +60,8 @@ class SimulatedCore:
             if event.get("dnaiChgType") == "EARLY":
                 await self.smf.relocate(event)
             else:
-                await (self.af if function == "af" else self.smf).notify(event)
+                await self.producers[function].notify(event)
+            if function == "upf":  # for those who subscribed to it through the SMF
+                await self.smf.notify(event)
         finally:
             self._busy.remove(ue)

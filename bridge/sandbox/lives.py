@@ -9,6 +9,7 @@ from bridge.models.times import to_text
 from bridge.services.api import Json
 
 _SLICES = (({"sst": 1, "sd": "000001"}, "internet"), ({"sst": 2, "sd": "000002"}, "factory"))
+_PLMN = {"mcc": "001", "mnc": "01"}
 _EDGES = ("edge-north", "edge-south", "edge-central")
 _APPLICATIONS = ("video", "maps", "telemetry")
 
@@ -18,11 +19,14 @@ def life(number: int) -> Iterator[tuple[str, Json]]:
     ue = _Ue(number)
     doings = [ue.delays, ue.usage, ue.talk, ue.move, ue.opinion, ue.handover]
     while True:
+        yield "amf", ue.registration("REGISTERED")
+        yield "amf", ue.location()
         yield "smf", ue.begin()
-        yield "smf", ue.event("QFI_ALLOC", qfi=ue.dice.randint(1, 9), appId=ue.application)
+        yield "smf", ue.event("QFI_ALLOC", qfi=ue.dice.randint(1, 9), appId=ue.application, **ue.network)
         for doing in ue.dice.sample(doings, ue.dice.randint(3, len(doings))):
             yield from doing()
-        yield "smf", ue.event("PDU_SES_REL", pduSessType="IPV4", ipv4Addr=ue.address)
+        yield "smf", ue.event("PDU_SES_REL", pduSessType="IPV4", ipv4Addr=ue.address, **ue.network)
+        yield "amf", ue.registration("DEREGISTERED")
 
 
 class _Ue:
@@ -30,24 +34,42 @@ class _Ue:
         self.dice = random.Random(number)
         self.supi, self.gpsi = f"imsi-00101{number:010}", f"msisdn-999{number:09}"
         self.address = str(IPv4Address("10.45.0.1") + number)
-        self.snssai, self.dnn = _SLICES[number % len(_SLICES)]
+        self.network = dict(zip(("snssai", "dnn"), _SLICES[number % len(_SLICES)], strict=True))
         self.application, self.edge = self.dice.choice(_APPLICATIONS), self.dice.choice(_EDGES)
         self.session, self.radio = 0, "NR"
 
     def event(self, name: str, **attributes: object) -> Json:
-        session = {"pduSeId": self.session, "dnn": self.dnn, "snssai": self.snssai}
         return {
             "event": name,
             "timeStamp": _ago(0),
             "supi": self.supi,
             "gpsi": self.gpsi,
-            **session,
+            "pduSeId": self.session,
             **attributes,
         }
 
     def begin(self) -> Json:
         self.session = self.session % 15 + 1
-        return self.event("PDU_SES_EST", pduSessType="IPV4", ipv4Addr=self.address)
+        return self.event("PDU_SES_EST", pduSessType="IPV4", ipv4Addr=self.address, **self.network)
+
+    def report(self, name: str, **attributes: object) -> Json:
+        ue = {"supi": self.supi, "gpsi": self.gpsi, "anyUe": True}
+        return {"type": name, "state": {"active": True}, "timeStamp": _ago(0), **ue, **attributes}
+
+    def registration(self, state: str) -> Json:
+        return self.report(
+            "REGISTRATION_STATE_REPORT", rmInfoList=[{"rmState": state, "accessType": "3GPP_ACCESS"}]
+        )
+
+    def location(self) -> Json:
+        """Each edge site serves one tracking area, which has four cells in each kind of radio."""
+        area = _EDGES.index(self.edge) + 1
+        tai, cell = {"plmnId": _PLMN, "tac": f"{area:06X}"}, area * 16 + self.dice.randrange(4)
+        where = {
+            "NR": {"nrLocation": {"tai": tai, "ncgi": {"plmnId": _PLMN, "nrCellId": f"{cell:09X}"}}},
+            "EUTRA": {"eutraLocation": {"tai": tai, "ecgi": {"plmnId": _PLMN, "eutraCellId": f"{cell:07X}"}}},
+        }
+        return self.report("LOCATION_REPORT", location=where[self.radio])
 
     def delays(self) -> Iterator[tuple[str, Json]]:
         up, down = self.dice.randint(3, 20), self.dice.randint(2, 12)
@@ -55,10 +77,12 @@ class _Ue:
 
     def handover(self) -> Iterator[tuple[str, Json]]:
         self.radio = "EUTRA" if self.radio == "NR" else "NR"
+        yield "amf", self.location()
         yield "smf", self.event("RAT_TY_CH", ratType=self.radio)
 
     def move(self) -> Iterator[tuple[str, Json]]:
         source, self.edge = self.edge, self.dice.choice([edge for edge in _EDGES if edge != self.edge])
+        yield "amf", self.location()
         for stage in ("EARLY", "LATE"):
             yield "smf", self.event("UP_PATH_CH", dnaiChgType=stage, sourceDnai=source, targetDnai=self.edge)
 
@@ -66,8 +90,8 @@ class _Ue:
         up, down = self.dice.randint(10, 900), self.dice.randint(500, 90_000)
         volumes = {"ulVolume": f"{up} kB", "dlVolume": f"{down} kB", "totalVolume": f"{up + down} kB"}
         measured = {"startTime": _ago(10), "userDataUsageMeasurements": [{"volumeMeasurement": volumes}]}
-        item = {"eventType": "USER_DATA_USAGE_MEASURES", "timeStamp": _ago(0), "supi": self.supi}
-        yield "smf", item | {"ueIpv4Addr": self.address} | measured
+        item = {"eventType": "USER_DATA_USAGE_MEASURES", "timeStamp": _ago(0)}  # a UPF knows no SUPI
+        yield "upf", item | {"ueIpv4Addr": self.address} | measured
 
     def talk(self) -> Iterator[tuple[str, Json]]:
         volumes = {"ulVol": self.dice.randint(10**4, 10**6), "dlVol": self.dice.randint(10**5, 10**8)}

@@ -1,4 +1,6 @@
-"""A simulated SMF or AF that follows TS 29.508 or TS 29.517."""
+"""A simulated producer of any of the APIs. Like a real one, it sends nothing whose feature was not
+offered.
+"""
 
 import asyncio
 import json
@@ -20,10 +22,17 @@ from bridge.models.times import to_micros, to_text
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sbi.client import Client, Peer
 from bridge.services import APIS
-from bridge.services.api import NOT_CONFIGURED, Json
+from bridge.services.api import Json
+from bridge.services.subscribing import mask_of
+from bridge.subscriptions.planning.requests import is_immediate
 
 _MAX_SUBSCRIPTIONS = 10_000
 _REMEMBERED = 1000
+# The feature that brings each attribute (TS 29.508 §4.2.2.2).
+_NEEDS_FEATURE = {
+    ("smf", "PDU_SES_EST"): {"snssai": 7},
+    ("smf", "PDU_SES_REL"): {"snssai": 7, "dnn": 3, "pduSessType": 3, "ipv4Addr": 3},
+}
 
 
 @dataclass
@@ -38,7 +47,6 @@ class SimulatedProducer(Function):
     def __init__(self, service: str = "smf", **where: Any) -> None:
         super().__init__(**where)
         self.api = APIS[service]
-        assert self.api.subscribing
         self.how = self.api.subscribing
         self.nf_type, self.path = self.how.nf_type, self.how.path
         self.subscriptions: dict[str, Subscription] = {}
@@ -61,34 +69,54 @@ class SimulatedProducer(Function):
             self.acks.append(call.json())
             self._awaited.pop(name).set_result(call.json())
             return Answer(204)
-        if call.method == "POST" and call.path == f"{self.path}/subscriptions":
+        if call.method == "POST" and call.path == self.path + self.how.collection:
             if len(self.subscriptions) >= _MAX_SUBSCRIPTIONS:
                 raise Problem(503, "NF_CONGESTION", "too many subscriptions")
             name = self.new_id()
-            return json_answer(201, self._store(name, call.json()), location=f"{self.root}{call.path}/{name}")
-        if collection != f"{self.path}/subscriptions" or name not in self.subscriptions:
+            url, made = f"{self.root}{call.path}/{name}", self._store(name, call.json())
+            return json_answer(
+                201, made | ({"subscriptionId": url} if self.how.patches else {}), location=url
+            )
+        if collection != self.path + self.how.collection or name not in self.subscriptions:
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such resource")
-        if call.method == "GET":
+        if call.method == "GET" and not self.how.patches:
             return json_answer(200, self.subscriptions[name].body)
-        if call.method == "PUT":
+        if call.method == "PUT" and not self.how.patches:
             return json_answer(200, self._store(name, call.json()))
+        if call.method == "PATCH" and self.how.patches:
+            return self._patch(name, call.json())
         if call.method == "DELETE":
             del self.subscriptions[name]
             return Answer(204)
-        raise Problem(405, None, "not allowed", headers=[("allow", "GET, PUT, DELETE")])
+        allowed = "PATCH, DELETE" if self.how.patches else "GET, PUT, DELETE"
+        raise Problem(405, None, "not allowed", headers=[("allow", allowed)])
+
+    def _patch(self, name: str, steps: Any) -> Answer:
+        """It can set the reporting options, and repeats no immediate report."""
+        body = json.loads(json.dumps(self.subscriptions[name].body))
+        for step in steps if isinstance(steps, list) else [{}]:
+            parent, _, option = str(isinstance(step, dict) and step.get("path")).rpartition("/")
+            if parent != f"/{self.how.reporting_at}":
+                raise Problem(400, "MANDATORY_IE_INCORRECT", "only reporting options can be patched")
+            self.how.reporting(body)[option] = step.get("value")
+        shown = self._store(name, body, immediate=False)
+        shown.pop(self.how.mask_at, None)
+        return json_answer(200, shown) if self.api.name == "amf" else Answer(204)
 
     def new_id(self) -> str:
         return str(uuid.uuid4())
 
-    def _store(self, name: str, body: Any) -> Json:
-        how = self.how
-        if not isinstance(body, dict) or not all(
-            isinstance(body.get(key), str) for key in ("notifId", "notifUri")
-        ):
-            raise Problem(400, "MANDATORY_IE_MISSING", "needs notifId and notifUri")
+    def _store(self, name: str, body: Any, immediate: bool = True) -> Json:
+        how, layout = self.how, self.how.layout
+        inner = how.inner(body) if isinstance(body, dict) else {}
+        if not all(isinstance(inner.get(key), str) for key in (layout.notif_id_at, layout.notif_uri_at)):
+            raise Problem(
+                400, "MANDATORY_IE_MISSING", f"needs {layout.notif_id_at} and {layout.notif_uri_at}"
+            )
+        configured = {key: value for key, value in inner.items() if key not in layout.supplied}
         try:
             self._request.validate_python(
-                {key: value for key, value in body.items() if key not in NOT_CONFIGURED}
+                body | {layout.wrapper: configured} if layout.wrapper else configured
             )
         except ValidationError as error:
             raise Problem(400, "MANDATORY_IE_INCORRECT", str(error.errors()[0]["loc"])) from None
@@ -109,11 +137,11 @@ class SimulatedProducer(Function):
         if options.get("notifFlag") != "DEACTIVATE":
             reports = list(subscription.muted)
             subscription.muted.clear()
-        if options.get("ImmeRep") or options.get("immRep"):
-            reports += [event for event in self.current if self._covers(body, event)]
+        if immediate and is_immediate(body):
+            reports += [self._as_granted(body, event) for event in self.current if self._covers(body, event)]
         if reports:
             self._reported(name, reports)
-        return {**body, self.api.events_at: reports} if reports else body
+        return {**body, layout.reports_at: reports} if reports else body
 
     def _expire(self) -> None:
         for name, subscription in list(self.subscriptions.items()):
@@ -121,22 +149,35 @@ class SimulatedProducer(Function):
                 del self.subscriptions[name]
 
     def _covers(self, body: Json, event: Json) -> bool:
-        name = event.get("event", "UPF_EVENT")
-        wanted = next((one for one in body[self.how.events_at] if one["event"] == name), None)
-        if wanted is None or event.get("dnaiChgType", "") not in wanted.get("dnaiChgType", "EARLY_LATE"):
+        inner, name = self.how.inner(body), event.get(self.api.name_at, "UPF_EVENT")
+        names, known = self.how.events(body), self.api.event(name)
+        if name not in names or (known and known.features and not self._grants(body, *known.features)):
             return False
+        if "dnaiChgType" in event:
+            wanted = inner[self.how.events_at][names.index(name)]
+            if event["dnaiChgType"] not in wanted.get("dnaiChgType", "EARLY_LATE"):
+                return False
         return all(
-            event.get(key, body[key]) == body[key] for key in body.keys() & {"supi", "gpsi", "dnn", "snssai"}
+            event.get(key, inner[key]) == inner[key]
+            for key in inner.keys() & {"supi", "gpsi", "dnn", "snssai"}
         )
+
+    def _grants(self, body: Json, *any_of: int) -> bool:
+        return bool(int(body.get(self.how.mask_at) or "0", 16) & mask_of(any_of))
+
+    def _as_granted(self, body: Json, event: Json) -> Json:
+        needs = _NEEDS_FEATURE.get((self.api.name, event.get("event", "")), {})
+        return {
+            name: value
+            for name, value in event.items()
+            if name not in needs or self._grants(body, needs[name])
+        }
 
     def _reported(self, name: str, events: list[Json]) -> None:
         subscription = self.subscriptions[name]
-        options = self.how.reporting(subscription.body)
-        self.sent.update(event.get("event") or event["eventType"] for event in events)
+        self.sent.update(event.get(self.api.name_at) or event["eventType"] for event in events)
         subscription.reports += 1
-        if subscription.reports == (
-            1 if options.get("notifMethod") == "ONE_TIME" else options.get("maxReportNbr")
-        ):
+        if subscription.reports == self.how.most_reports(subscription.body):
             del self.subscriptions[name]
 
     async def notify(self, event: Json, ack_uri: str | None = None) -> list[int]:
@@ -147,13 +188,17 @@ class SimulatedProducer(Function):
             if not self._covers(subscription.body, event):
                 continue
             if self.how.reporting(subscription.body).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL"):
-                subscription.muted.append(event)
+                subscription.muted.append(self._as_granted(subscription.body, event))
                 continue
-            api = self.api if "event" in event else APIS["upf"]  # the UPF would post this itself
-            body = {api.notif_id_at: subscription.body["notifId"], api.events_at: [event]}
+            api = self.api if self.api.name_at in event else APIS["upf"]  # the UPF would post this itself
+            inner, layout = self.how.inner(subscription.body), self.how.layout
+            body = {
+                api.notif_id_at: inner[layout.notif_id_at],
+                api.events_at: [self._as_granted(subscription.body, event)],
+            }
             self._reported(name, [event])
             posts.append(
-                self._post(subscription.body["notifUri"], body | ({"ackUri": ack_uri} if ack_uri else {}))
+                self._post(inner[layout.notif_uri_at], body | ({"ackUri": ack_uri} if ack_uri else {}))
             )
         return list(await asyncio.gather(*posts))
 

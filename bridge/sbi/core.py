@@ -50,7 +50,7 @@ class Core:
             return oauth.from_endpoint(
                 self.client, producer.oauth2, producer.tls, producer.timeout, f"producers.{name}.oauth2"
             )
-        if producer.oauth2 and self.nrf and how:
+        if producer.oauth2 and self.nrf:
             return self.nrf.access(
                 how.nf_type, producer.oauth2.scope or how.service_name, instance, f"producers.{name}"
             )

@@ -24,7 +24,8 @@ from bridge.models.times import to_micros, to_text
 from bridge.sbi import profiles
 from bridge.sbi.client import Client, Peer, Reply
 from bridge.sbi.oauth import FORM, AccessToken
-from bridge.services.api import Json, Subscribing
+from bridge.services.api import Json
+from bridge.services.subscribing import Subscribing
 
 _HEARTBEAT = 10
 _FQDN = re.compile(

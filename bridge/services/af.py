@@ -3,23 +3,13 @@
 from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside, With
-from bridge.services.api import (
-    Api,
-    Conditions,
-    Event,
-    Json,
-    Scope,
-    Subscribing,
-    Target,
-    Violation,
-    reporting_objections,
-    reporting_violations,
-)
+from bridge.services.api import Api, Conditions, Event, Json, Scope, Target, Violation
+from bridge.services.subscribing import Subscribing, reporting_objections
 
 _TARGETS = ("supis", "gpsis", "interGroupIds", "exterGroupIds", "ueIpAddr", "anyUeInd")
 _FOR_ANY_UE = ("SVC_EXPERIENCE", "EXCEPTIONS", "USER_DATA_CONGESTION")
-# We lack the text of Rel-18. These are from Wireshark's dissector, which agrees with V17.8 on features 1 to
-# 17.
+# We lack the text of Rel-18. These are from Wireshark's dissector,
+# which agrees with V17.8 on features 1 to 17.
 _REL18_FEATURES = {"GNSS_ASSISTANCE_DATA": 19, "DATA_VOLUME_TRANSFER_TIME": 27}
 _ONE_APPLICATION = {"UE_COMM", "UE_MOBILITY", "EXCEPTIONS", "PERF_DATA"}
 
@@ -108,7 +98,7 @@ def _violations(request: Json) -> Iterator[Violation]:
             yield (*place, "anyUeInd"), "false selects no UE; name the UEs or their groups instead"
         if wanted["event"] in _ONE_APPLICATION and len(chosen.get("appIds", ())) > 1:
             yield (*place, "appIds"), f"{wanted['event']} takes one application only"
-    yield from reporting_violations(request["eventsRepInfo"], ("eventsRepInfo",))
+    yield from API.subscribing.reporting_violations(request)
 
 
 def _option_features(request: Json) -> set[int]:
@@ -138,7 +128,7 @@ def _target(request: Json) -> Target:
     return Target(Scope.MANY)
 
 
-API = Api(
+API: Api = Api(
     name="af",
     openapi_file="TS29517_Naf_EventExposure.yaml",
     notification_type="AfEventExposureNotif",

@@ -5,19 +5,8 @@ from dataclasses import replace
 
 from bridge.models.rules import AnyOf, AtMostOne, OnlyWhen, When, With, one_of
 from bridge.services import upf
-from bridge.services.api import (
-    Api,
-    Conditions,
-    Event,
-    Json,
-    Scope,
-    Subscribing,
-    Target,
-    Violation,
-    mask_of,
-    reporting_objections,
-    reporting_violations,
-)
+from bridge.services.api import Api, Conditions, Event, Json, Scope, Target, Violation
+from bridge.services.subscribing import Subscribing, mask_of, reporting_objections
 
 _ADDRESSES = "ipv4Addr ipv6Prefixes ipv6Addrs"
 _TRAFFIC = ("appId", "fDescs", "flowDescs", "ethfDescs", "ethFlowDescs")
@@ -162,7 +151,7 @@ def _violations(request: Json) -> Iterator[Violation]:
     enena = int(request.get("supportedFeatures") or "0", 16) & mask_of([7])  # §5.6.2.2, NOTE 4
     if enena and counts_slice and request.get("notifMethod", "ON_EVENT_DETECTION") != "ON_EVENT_DETECTION":
         yield ("notifMethod",), "must be ON_EVENT_DETECTION for the sessions of a whole slice"
-    yield from reporting_violations(request, ())
+    yield from API.subscribing.reporting_violations(request)
 
 
 def _option_features(request: Json) -> set[int]:
@@ -201,7 +190,7 @@ def _target(request: Json) -> Target:
     )
 
 
-API = Api(
+API: Api = Api(
     name="smf",
     openapi_file="TS29508_Nsmf_EventExposure.yaml",
     notification_type="NsmfEventExposureNotification",

@@ -1,9 +1,10 @@
-"""Nupf_EventExposure, TS 29.564. The UPF notifies; the subscription is an SMF's UPF_EVENT."""
+"""Nupf_EventExposure, TS 29.564. It is subscribed to directly, or through an SMF's UPF_EVENT."""
 
 from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside
-from bridge.services.api import Api, Event, Json
+from bridge.services.api import Api, Event, Json, Scope, Target, Violation
+from bridge.services.subscribing import WRAPPED, Subscribing
 
 _ADDRESSED = (AnyOf(("ueIpv4Addr", "ueIpv6Prefix", "ueMacAddr")),)
 _MEASURES = ("volumeMeasurement", "throughputMeasurement", "applicationRelatedInformation")
@@ -25,7 +26,35 @@ def event_faults(event: Json) -> Iterator[str]:
         yield "DELAY_TOLERANT needs reportingTimeInfo"
 
 
-API = Api(
+def _short_form(events: list[str]) -> Json:
+    volumes = {"USER_DATA_USAGE_MEASURES": {"measurementTypes": ["VOLUME_MEASUREMENT"]}}
+    wanted = [
+        {"type": name, "granularityOfMeasurement": "PER_SESSION", **volumes.get(name, {})} for name in events
+    ]
+    mode = {"trigger": "PERIODIC", "repPeriod": 60}
+    return {"subscription": {"eventList": wanted, "anyUe": True, "eventReportingMode": mode}}
+
+
+def _violations(request: Json) -> Iterator[Violation]:
+    wanted = request["subscription"]
+    if sum(bool(wanted.get(name)) for name in ("ueIpAddress", "supi", "anyUe")) != 1:
+        yield ("subscription",), "needs one target: ueIpAddress, supi or anyUe: true"
+    for index, event in enumerate(wanted["eventList"]):
+        yield from ((("subscription", "eventList", index), fault) for fault in event_faults(event))
+    yield from API.subscribing.reporting_violations(request)
+
+
+def _option_features(request: Json) -> set[int]:
+    muting = {"notifFlag", "mutingExcInstructions"} & request["subscription"]["eventReportingMode"].keys()
+    return {1} if muting else set()
+
+
+def _target(request: Json) -> Target:
+    wanted = request["subscription"]
+    return Target(Scope.MANY) if wanted.get("anyUe") else Target(Scope.UE, wanted.get("supi"))
+
+
+API: Api = Api(
     name="upf",
     openapi_file="TS29564_Nupf_EventExposure.yaml",
     notification_type="NotificationData",
@@ -63,4 +92,20 @@ API = Api(
     notif_id_required=False,
     inherited=("achievedSampRatio",),
     addresses=("ueIpv4Addr", "ueIpv6Prefix"),
+    subscribing=Subscribing(
+        nf_type="UPF",
+        service_name="nupf-ee",
+        request_type="CreateEventSubscription",
+        layout=WRAPPED,
+        collection="/ee-subscriptions",
+        events_at="eventList",
+        event_name_at="type",
+        mask_at="supportedFeatures",
+        expiry_at="expiry",
+        reporting_at="eventReportingMode",
+        short_form=_short_form,
+        violations=_violations,
+        option_features=_option_features,
+        target=_target,
+    ),
 )

@@ -12,13 +12,13 @@ from bridge.listener.ingest import Ingest
 from bridge.logs import log
 from bridge.loops import Loop
 from bridge.sbi.core import Core
-from bridge.subscriptions.actions import check, create, delete, update
+from bridge.subscriptions.actions import check, create, delete, follow, update
 from bridge.subscriptions.actions.job import Context, Job, NotLeading
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.planner import REQUESTING, Action, Listed, Observed, Step, plan
+from bridge.subscriptions.planning.planner import REQUESTING, Action, Listed, Observed, Step, plan, unheeded
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 from bridge.subscriptions.store import Store, Superseded
 from bridge.tasks import Tasks
@@ -118,11 +118,16 @@ class Runner:
         )
 
     async def _take(self, step: Step, goal: Goal | None, entry: Entry, seen: Observed, where: str) -> None:
+        if step.cause or step.action in (Action.CREATE, Action.REPLACE, Action.RENEW):
+            entry = entry.but(cause=step.cause or "")
         try:
             if step.action is Action.SWEEP:
                 await delete.sweep(self._context, entry, lambda url: url in self._owners())
             elif goal and step.action in REQUESTING:
                 await self._request(step, goal, entry, seen)
+            elif goal and step.action is Action.FOLLOW:
+                job = Job(self._context, goal, self._goals.settings.sbi.public_url)
+                await self._store.save(follow.followed(job, entry, unheeded(entry, seen)))
             else:
                 await self._store.save(_outcome(step, goal, entry, seen))
                 if step.reason:
@@ -170,8 +175,10 @@ class Runner:
                     continue
                 every = min(_SHARE_EVERY, goal.silence / 10) if goal and goal.silence else _SHARE_EVERY
                 every = _SHARE_COUNTS_EVERY if goal and goal.most_reports else every
-                if told is None or own.generation > told.generation or time.time() - told.at >= every:
-                    news[slot] = evidence.of(slot)
+                known = evidence.of(slot)
+                urgent = told is None or (known.generation, known.signals) != (told.generation, told.signals)
+                if urgent or (told and time.time() - told.at >= every):
+                    news[slot] = known
             if news and self._election.health.error is None:
                 with suppress(BridgeError):
                     await self._store.save_heard(news)

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from aiokafka import TopicPartition
@@ -34,6 +34,8 @@ class Store:
         self.evidence = Evidence()
         self.notices: dict[str, float] = {}  # when each was last given
         self.on_notice: Callable[[str], None] = lambda name: None
+        # It is given the entry that we know, and the one that is about to be written.
+        self.before_saving: Callable[[Entry | None, Entry], Awaitable[None]] | None = None
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
@@ -137,7 +139,8 @@ class Store:
 
         A serial follows from the one before, so a deposed leader's late write loses to its successor's.
         """
-        known = self.entries[entry.slot].serial if entry.slot in self.entries else None
+        before = self.entries.get(entry.slot)
+        known = before.serial if before else None
         if known is None:  # from the clock, to outrank what other replicas remember of a lost topic
             serial = max(entry.serial + 1, time.time_ns() // 1000)
         elif overrule or known == entry.serial:
@@ -145,6 +148,8 @@ class Store:
         else:
             raise Superseded("another replica has changed this subscription meanwhile")
         entry = entry.but(serial=serial)
+        if self.before_saving:
+            await self.before_saving(before, entry)
         await self._write({f"entry/{entry.slot}": entry})
         self._take(entry)
         self.displaced.discard(entry.slot)

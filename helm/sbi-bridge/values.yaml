@@ -65,6 +65,11 @@ service:
   annotations: {}
 clusterDomain: cluster.local
 
+# Serve the Avro schemas, as a read-only registry, on port 8081 of the Service RELEASE-sbi-bridge-schemas.
+# Records then have Confluent's framing, which ClickHouse and most other tools need.
+schemas:
+  serve: false
+
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
@@ -95,9 +100,10 @@ dashboard:
   enabled: false
   labels: {grafana_dashboard: "1"}
 
-# Lists of NetworkPolicy peers. An empty sbiFrom or adminFrom admits this namespace alone.
+# Lists of NetworkPolicy peers. An empty one admits this namespace alone.
 networkPolicy:
   enabled: false
   sbiFrom: []
   adminFrom: []
+  schemasFrom: []
   egress: []               # whole egress rules; empty leaves egress open

@@ -22,7 +22,7 @@ from tests.support.examples import notification
 from tests.support.laws import holds
 from tests.support.quirks import Endpoint, calls
 from tests.support.topics import with_bad_header
-from tests.support.world import apache_fingerprint, apache_schema, notif_uri, post, status_becomes
+from tests.support.world import apache_schema, history_of, notif_uri, post, status_becomes
 
 SUCCESS = {"afStatus": "SUCCESS"}
 SERVER = {"ip": {"ipv4Addr": "198.51.100.1"}, "port": 443}
@@ -86,7 +86,7 @@ async def test_command_becomes_a_valid_ack_of_notify(rig, form):
     if form == "avro":
         buffer = io.BytesIO()
         avro.io.DatumWriter(apache_schema("acks")).write(command, avro.io.BinaryEncoder(buffer))
-        command = b"\xc3\x01" + apache_fingerprint("acks") + buffer.getvalue()
+        command = b"\xc3\x01" + bytes.fromhex(history_of("acks")["fingerprint"]) + buffer.getvalue()
     result = await rig.result((await rig.world.produce("acks", command))[0])
     assert holds(
         result, {"outcome": "DELIVERED", "eventId": event["eventId"], "_key": event["eventId"], "attempts": 1}
@@ -150,7 +150,7 @@ async def test_each_bad_command_gets_one_result_and_causes_no_request(rig):
     commands = [{"ackToken": wrong, "ackResult": SUCCESS} for wrong in tokens]
     commands += [{"ackToken": token, "ackResult": wrong} for wrong in results]
     commands += [None, b"{", b"[]", b"\xff", b"[" * 100_000, b"\xc3\x01" + bytes(9), b"\0\0\0\0\1x"]
-    commands += [b"\xc3\x01" + apache_fingerprint("acks") + b"\xfe\xff\xff\xff\x0f"]
+    commands += [b"\xc3\x01" + bytes.fromhex(history_of("acks")["fingerprint"]) + b"\xfe\xff\xff\xff\x0f"]
     for place in await rig.world.produce("acks", *commands):
         result = await rig.result(place)
         assert result["outcome"] == "INVALID"

@@ -19,7 +19,8 @@ from tests.support.world import ROOT, run
 
 RELEASES = ("rel16", "rel17", "rel18")
 # Attributes of the OpenAPI's event types that are no column under their own name, and why.
-RENAMED = {"5qi": "fiveQi", "eventType": "event"}
+RENAMED = {"5qi": "fiveQi", "5gsUserStateList": "fiveGsUserStateList", "eventType": "event", "type": "event"}
+NOTICES = {"SUBSCRIPTION_ID_CHANGE", "SUBSCRIPTION_ID_ADDITION", "SUBSCRIPTION_TERMINATION"}  # in amf.other
 
 
 async def ask_java(tmp_path, questions):
@@ -49,10 +50,10 @@ async def test_generated_files_are_fresh():
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
 def test_every_event_has_a_topic_and_every_attribute_is_a_column(api):
     openapi.require()
-    assert {name for release in RELEASES for name in event_names(api, release)} == {
+    assert {name for release in RELEASES for name in event_names(api, release)} - NOTICES == {
         e.name for e in api.events
     }
-    schemas = [catalog.for_topic(api.topic(event.name)).definition for event in api.events]
+    schemas = [catalog.for_topic(api.topic(event.name)).definition for event in (*api.events, api.other)]
     columns = {field["name"] for schema in schemas for field in schema["fields"]}
     for document in filter(None, (openapi.document(release, api.openapi_file) for release in RELEASES)):
         attributes = document["components"]["schemas"][api.event_type]["properties"]
@@ -70,7 +71,7 @@ def as_java_prints(value):
 
 
 async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_path):
-    unknown = {"event": "X", "eventType": "X", "timeStamp": NOON, "supi": 7}
+    unknown = {"event": "X", "eventType": "X", "type": "X", "timeStamp": NOON, "supi": 7}
     values = {}
     for api, event in [*full_events(), *((name, unknown) for name in APIS)]:
         body = notification(api, event, ackUri="http://smf/ack")
@@ -78,6 +79,9 @@ async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_pa
         values[record.topic] = record.value
     origin = {"receivedAt": 1, "producer": "p", "subscription": "s"}
     fixed = {
+        "usage": origin
+        | {"eventId": "i", "sourceEventId": "j", "source": "t", "ulBytes": 2**40, "snssai": {"sst": 1}},
+        "feed": origin | {"eventId": "i", "change": "LOST", "reason": "SILENT", "lastConfirmedAt": 1},
         "acks": {"ackToken": "t", "ackResult": {"afStatus": "SUCCESS", "trafficRoute": {"dnai": "d"}}},
         "ack-results": {
             "outcome": "EXPIRED",
@@ -97,8 +101,8 @@ async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_pa
 
 
 async def test_every_version_of_a_schema_is_fully_compatible_with_every_other(tmp_path):
-    versions = list(catalog.versions().values())
-    assert {catalog.for_topic(schema.topic).fingerprint for schema in versions} <= catalog.versions().keys()
+    versions = [version.as_first_written for version in catalog.history().values()]
+    assert {catalog.for_topic(schema.topic).fingerprint for schema in versions} <= catalog.history().keys()
     pairs = [
         (one.definition, other.definition) for one in versions for other in versions if one.name == other.name
     ]
@@ -110,8 +114,27 @@ async def test_every_version_of_a_schema_is_fully_compatible_with_every_other(tm
     assert (set(verdicts), control) == ({"COMPATIBLE"}, "INCOMPATIBLE")
 
 
-def test_every_schema_and_every_column_of_ours_has_a_doc():
+def fields_of(avro):
+    if isinstance(avro, dict):
+        for field in avro.get("fields", ()):
+            yield field
+            yield from fields_of(field["type"])
+        yield from fields_of(avro.get("items"))
+    for choice in avro if isinstance(avro, list) else ():
+        yield from fields_of(choice)
+
+
+def test_every_schema_and_every_column_at_every_depth_has_a_description():
     for name in catalog.files():
         schema = catalog.for_topic(catalog.topic_of(name)).definition
-        ours = schema["fields"] if "/" not in name else schema["fields"][:10] + schema["fields"][-2:]
-        assert all(part.get("doc") for part in (schema, *ours)), name
+        assert [part["name"] for part in (schema, *fields_of(schema)) if not part.get("doc")] == [], name
+    delays = {
+        field["name"]: field["doc"] for field in fields_of(catalog.for_topic("af.perf-data").definition)
+    }
+    assert delays["pdb"] == "The uplink delay. In milliseconds."
+
+
+def test_ids_count_up_from_above_any_real_registry():
+    assert [version.id for version in catalog.history().values()] == [
+        1_000_000_001 + number for number in range(len(catalog.history()))
+    ]

@@ -74,7 +74,7 @@ async def test_tools_say_when_nothing_answers():
 
 
 async def test_schemas_are_listed_shown_and_exported(tmp_path):
-    assert len((await cli("schemas", "list")).out.splitlines()) == len(catalog.files()) + 1 == 46
+    assert len((await cli("schemas", "list")).out.splitlines()) == len(catalog.files()) + 1 == 92
     assert (await cli("schemas", "show", "PDU_SES_EST")).out == (
         ROOT / "schemas/smf/pdu-ses-est.avsc"
     ).read_text()

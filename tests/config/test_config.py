@@ -214,7 +214,7 @@ def test_request_that_breaks_the_rules_names_its_line(request_of, producer, attr
         ("service: smf,", "oauth2: nrf,", "needs a token_url, or the `nrf` section"),
         ("service: smf,", "tls: {ca: nowhere.pem},", "nowhere.pem: No such file"),
         ("producer: smf", "producer: smf1", "line 9: subscriptions.one.producer: unknown producer 'smf1'"),
-        ("[PLMN_CH]", "[PLMN_CH, UE_COMM]", "unknown SMF event 'UE_COMM'"),
+        ("[PLMN_CH]", "[PLMN_CH, UE_COMM]", "UE_COMM is an event of `service: af` or `nef`"),
         ("[PLMN_CH]", "[DDDS]", "write it out under `request`"),
         ("[PLMN_CH]", "[PLMN_CH], implicit: true", "exactly one of"),
         ("  one:", "  a/b:", "a name has up to 100"),

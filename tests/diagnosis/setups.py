@@ -302,6 +302,8 @@ async def granted(world, secured, topics=(), groups=()):
         for kind, rights in ((kinds.TOPIC, topics), (kinds.GROUP, groups))
         for user, operation in (("nobody", "READ"), *(("bridge", right) for right in rights))
     ]
+    cluster = (kinds.BROKER, "kafka-cluster", acl.ResourcePatternType.LITERAL, "User:nobody", "*")
+    rules.append(acl.AclBinding(*cluster, acl.AclOperation.CREATE, acl.AclPermissionType.ALLOW))
     for made in client.create_acls(rules).values():
         await asyncio.wrap_future(made)
     return {"kafka": login(secured, "SASL_PLAINTEXT", "PLAIN")}

@@ -51,7 +51,9 @@ def places(value):
 def mutated(event, dice):
     event = copy.deepcopy(event)
     for _ in range(dice.randint(1, 4)):
-        choices = [(p, k) for p, k in places(event) if p is not event or k not in ("event", "eventType")]
+        choices = [
+            (p, k) for p, k in places(event) if p is not event or k not in ("event", "eventType", "type")
+        ]
         parent, key = dice.choice(choices) if choices else (event, "timeStamp")
         old = parent[key] if choices else None
         match dice.randrange(6):

@@ -300,7 +300,9 @@ async def test_retry_after_and_redirects_are_honoured_and_a_refusal_is_shown_not
     busy, redirected = calls(first, "POST")
     assert redirected.at - busy.at >= 2
     assert await moved.notify(established()) == [204]
-    assert (await row_of(bridge, "r"))["error"] == "answered 403: NOT_FOR_YOU: no data on [hidden] /dnn"
+    assert (await row_of(bridge, "r"))["error"] == (
+        f"answered 403: NOT_FOR_YOU: no data on [hidden] /dnn (POST {refusing.root}{refusing.calls[0].path})"
+    )
     assert ((await row_of(bridge, "r"))["state"], len(refusing.calls)) == ("refused", 1)
 
 

@@ -29,9 +29,11 @@ def path_change(**more):
     }
 
 
-def decode(body, service="smf", **source):
+def decode(body, service="smf", usage=False, pseudonyms=None, **source):
     body = body if isinstance(body, bytes) else json.dumps(body).encode()
-    return Decoder(Tokens([SECRET]), 60).decode(body, Source("sub", "nf", service, **source), Receipt.now())
+    return Decoder(Tokens([SECRET]), 60, usage, pseudonyms).decode(
+        body, Source("sub", "nf", service, **source), Receipt.now()
+    )
 
 
 def rows(body, service="smf", **source):

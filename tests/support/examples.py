@@ -14,6 +14,7 @@ from re import _parser
 from bridge.services import APIS
 from bridge.services.api import Conditions
 from tests.support import openapi
+from tools.generate.events import column
 
 FILE = Path(__file__).parents[1] / "samples" / "events.json"
 _TEXTS = ["edge", "a b", "é/~", "日本", "\U0001f4e1", 'q"\\', "0", "x" * 70]
@@ -26,7 +27,7 @@ def full_events():
 
 
 def name_of(event):
-    return event.get("event") or event["eventType"]
+    return event.get("event") or event.get("type") or event["eventType"]
 
 
 def notification(api, *events, **more):
@@ -47,7 +48,7 @@ class Maker:
 
     def event(self, api, name):
         """Valid by the OpenAPI, and by the conditions that the specification's text adds."""
-        event = api.event(name)
+        event = api.event(name) or api.other
         words = f"{api.common} {event.attributes}".split()
         node, file = self.resolve({"$ref": f"#/components/schemas/{api.event_type}"}, api.openapi_file)
         own = {word.rstrip("!") for word in words}
@@ -121,7 +122,7 @@ class Maker:
             keys = [key for key in properties if key in required or self.dice.random() < chance]
             if all(_present(part, set(keys)) for part, _ in parts):
                 made = {key: self.value(*properties[key]) for key in keys}
-                columns = {key.replace("5qi", "fiveQi"): value for key, value in made.items()}
+                columns = {column(key): value for key, value in made.items()}
                 if not any(rule.broken(columns) for rule in text.rules):
                     break
         for part, _ in parts:
@@ -193,4 +194,4 @@ def _matching(parsed, dice):
 if __name__ == "__main__":
     maker = Maker("rel18", random.Random(1), fullness=1)
     made = {api.name: [maker.event(api, event.name) for event in api.events] for api in APIS.values()}
-    FILE.write_text(re.sub(r'(\{"event(Type)?":)', r"\n\1", json.dumps(made)) + "\n")
+    FILE.write_text(re.sub(r'(\{"(event|eventType|type)":)', r"\n\1", json.dumps(made)) + "\n")

@@ -5,7 +5,9 @@ from datetime import datetime
 
 _OWN = {"eventId", "receivedAt", "producer", "producerInstance", "subscription", "notifId", "ackToken"}
 _OWN |= {"extensions", "deviations"}
-_COLUMNS = {"5qi": "fiveQi", "eventType": "event"}
+_COLUMNS = {"5qi": "fiveQi", "5gsUserStateList": "fiveGsUserStateList", "5gsUserState": "fiveGsUserState"}
+_WIRE = {column: name for name, column in _COLUMNS.items()}
+_EVENT_NAMES = ("event", "eventType", "type")
 _ONE_OR_MANY = ("/smNasFromUe", "/smNasFromSmf")
 
 
@@ -43,7 +45,7 @@ def nothing_lost(sent, record, stored=..., pointer=""):
         (stored,) = stored
     if isinstance(sent, dict) and isinstance(stored, dict):
         for name, value in sent.items():
-            column = _COLUMNS.get(name, name) if name != "eventType" or not pointer else name
+            column = "event" if name in _EVENT_NAMES and not pointer else _COLUMNS.get(name, name)
             nothing_lost(value, record, stored.get(column), f"{pointer}/{step(name)}")
     elif isinstance(sent, list) and isinstance(stored, list):
         for index, (value, item) in enumerate(zip(sent, stored, strict=True)):
@@ -56,17 +58,17 @@ def nothing_invented(sent, record, stored=..., pointer=""):
     """Every value in a column was sent, or stands where a deviation says what was sent."""
     if stored is ...:
         stored = {name: value for name, value in record.items() if name not in _OWN}
-        sent = {_COLUMNS.get(name, name): value for name, value in sent.items() if name != "fiveQi"}
-        pointers = {"fiveQi": "5qi"}
+        sent = {"event" if name in _EVENT_NAMES else name: value for name, value in sent.items()}
         for name, value in stored.items():
-            nothing_invented(sent.get(name), record, value, f"/{pointers.get(name, name)}")
+            wire = _WIRE.get(name, name)
+            nothing_invented(sent.get(wire), record, value, f"/{wire}")
     elif stored is None or record["deviations"].get(pointer):
         return
     elif pointer in _ONE_OR_MANY and isinstance(sent, dict) and isinstance(stored, list):
         nothing_invented(sent, record, stored[0], pointer)
     elif isinstance(stored, dict):
         for name, value in stored.items():
-            wire = "5qi" if name == "fiveQi" and name not in sent else name
+            wire = _WIRE.get(name, name)
             nothing_invented(sent.get(wire), record, value, f"{pointer}/{wire}")
     elif isinstance(stored, list):
         for index, (value, item) in enumerate(zip(sent, stored, strict=True)):
@@ -80,7 +82,7 @@ def columns_as_json(record, name_at):
 
     def plain(value):
         if isinstance(value, dict):
-            return {"5qi" if k == "fiveQi" else k: plain(v) for k, v in value.items() if v is not None}
+            return {_WIRE.get(k, k): plain(v) for k, v in value.items() if v is not None}
         if isinstance(value, list):
             return [plain(item) for item in value if item is not None]
         return value.isoformat() if isinstance(value, datetime) else value

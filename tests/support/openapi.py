@@ -9,6 +9,7 @@ from openapi_schema_validator import OAS30Validator, oas30_format_checker
 from referencing import Registry
 from referencing.jsonschema import DRAFT4
 
+from bridge.services import APIS
 from tests.support.needs import lacking
 from tools.generate.openapi import directory
 
@@ -37,6 +38,8 @@ def document(release, file):
 
 def _without_discriminators(node):
     """This validator would follow one for ever: each shape refers back to the type that names it."""
+    if isinstance(node, dict) and [part.get("type") for part in node.get("oneOf", ())] == ["string"] * 2:
+        return {"anyOf": node["oneOf"]}  # a slip in an open enumeration, which would refuse its listed values
     if isinstance(node, dict):
         return {key: _without_discriminators(value) for key, value in node.items() if key != "discriminator"}
     return [_without_discriminators(item) for item in node] if isinstance(node, list) else node
@@ -81,6 +84,9 @@ def check_call(call):
         assert (
             {p["name"] for p in parameters if p.get("required")} <= names <= {p["name"] for p in parameters}
         )
+    elif call.method == "PATCH" and call.path.startswith("/namf"):
+        for item in json.loads(call.body):
+            check(item, "TS29518_Namf_EventExposure.yaml", "AmfUpdateEventOptionItem")
     elif call.method == "PATCH":
         for item in json.loads(call.body):
             check(item, COMMON, "PatchItem")
@@ -88,8 +94,7 @@ def check_call(call):
         kinds = {
             "/nnrf-nfm/v1/sub": ("TS29510_Nnrf_NFManagement.yaml", "SubscriptionData"),
             "/nnrf-nfm/v1/nf": ("TS29510_Nnrf_NFManagement.yaml", "NFProfile"),
-            "/nsmf": (SMF, "NsmfEventExposure"),
-            "/naf": (AF, "AfEventExposureSubsc"),
+            **{f"/n{name}": (api.openapi_file, api.subscribing.request_type) for name, api in APIS.items()},
             "/acks": (SMF, "AckOfNotify"),
         }
         (kind,) = (kind for start, kind in kinds.items() if start in call.path)

@@ -32,7 +32,7 @@ class Scripted(SimulatedProducer):
 
     def __init__(self, *arguments, **where):
         super().__init__(*arguments, **where)
-        self.script = {method: deque() for method in ("POST", "GET", "PUT", "DELETE")}
+        self.script = {method: deque() for method in ("POST", "GET", "PUT", "PATCH", "DELETE")}
         self.gate = asyncio.Event()
         self.gate.set()
         self.running = self.most_at_once = 0

@@ -35,19 +35,21 @@ def apache_schema(topic):
 
 def apache_decode(topic, value):
     schema = apache_schema(topic)
-    assert value[:10] == b"\xc3\x01" + apache_fingerprint(topic)
-    return avro.io.DatumReader(schema).read(avro.io.BinaryDecoder(io.BytesIO(value[10:])))
+    line = history_of(topic)
+    header = b"\xc3\x01" + bytes.fromhex(line["fingerprint"]) if value[0] else b"\0" + line["id"].to_bytes(4)
+    assert value.startswith(header)
+    return avro.io.DatumReader(schema).read(avro.io.BinaryDecoder(io.BytesIO(value[len(header) :])))
 
 
 @cache
-def apache_fingerprint(topic):
+def history_of(topic):
     lines = map(json.loads, (ROOT / "schemas" / "versions.jsonl").read_text().splitlines())
     name = apache_schema(topic).name
     namespace = apache_schema(topic).namespace
     found = [
         line for line in lines if (line["schema"]["namespace"], line["schema"]["name"]) == (namespace, name)
     ]
-    return bytes.fromhex(found[-1]["fingerprint"])
+    return found[-1]
 
 
 @dataclass

@@ -5,9 +5,9 @@ import json
 import sys
 from pathlib import Path
 
-from bridge.avro.catalog import HISTORY, Schema
+from bridge.avro.catalog import FIRST_ID, HISTORY, Schema
 from bridge.services import APIS
-from tools.generate import models, reference, schemas
+from tools.generate import models, own_schemas, reference, schemas
 
 ROOT = Path(__file__).parents[2]
 
@@ -23,15 +23,20 @@ def files() -> dict[str, str]:
     }
 
 
-def _history(avro: dict[str, schemas.Schema]) -> str:
-    """Every version that a schema ever had, one to a line. Lines are added and never changed."""
+def _history(avro: dict[str, own_schemas.Schema]) -> str:
+    """Every version that a schema ever had, with its id. Lines are added and never changed."""
     path = ROOT / "schemas" / HISTORY
     lines = path.read_text("utf-8").splitlines() if path.exists() else []
     known = {json.loads(line)["fingerprint"] for line in lines}
     for name, definition in avro.items():
         fingerprint = Schema(name, definition).fingerprint.hex()
         if fingerprint not in known:
-            entry = {"name": name, "fingerprint": fingerprint, "schema": definition}
+            entry = {
+                "name": name,
+                "id": FIRST_ID + len(lines),
+                "fingerprint": fingerprint,
+                "schema": definition,
+            }
             lines.append(json.dumps(entry, separators=(",", ":")))
     return "".join(f"{line}\n" for line in lines)
 

@@ -44,4 +44,25 @@ def with_conditions(api: Api, kind: Struct) -> Struct:
 
 def column(attribute: str) -> str:
     """Avro and Python names cannot start with a digit."""
-    return "five" + attribute[1:].capitalize() if attribute.startswith("5") else attribute
+    return f"five{attribute[1].upper()}{attribute[2:]}" if attribute.startswith("5") else attribute
+
+
+def type_name(name: str) -> str:
+    return name.replace("5", "Five", 1) if name.startswith("5") else name
+
+
+def request_struct(api: Api) -> Struct:
+    """The request, less what the bridge or the producer supplies."""
+    layout, request = api.subscribing.layout, struct(api, api.subscribing.request_type)
+
+    def configurable(whole: Struct) -> Struct:
+        members = {name: member for name, member in whole.members.items() if name not in layout.supplied}
+        return replace(whole, members=members)
+
+    if layout.wrapper is None:
+        return configurable(request)
+    inner = request.members[layout.wrapper]
+    assert isinstance(inner.type, Struct)
+    return replace(
+        request, members=request.members | {layout.wrapper: replace(inner, type=configurable(inner.type))}
+    )

@@ -3,12 +3,13 @@
 import os
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import combinations, permutations, product
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from bridge.models.rules import AnyOf, AtMostOne, Rule, When
+from bridge.models.rules import AnyOf, AtMostOne, Rule, When, With
 
 RELEASES = ("rel16", "rel17", "rel18")
 _LONG = (-(2**63), 2**63 - 1)
@@ -42,6 +43,11 @@ class List:
 
 
 @dataclass(frozen=True)
+class Map:
+    value: "Type"
+
+
+@dataclass(frozen=True)
 class Member:
     type: "Type"
     required: bool = False
@@ -55,7 +61,7 @@ class Struct:
     rules: tuple[Rule, ...] = ()
 
 
-Type = Simple | List | Struct
+Type = Simple | List | Map | Struct
 
 
 def directory() -> Path:
@@ -109,8 +115,8 @@ def _merge(versions: list[Node], name: str, is_named: bool = False) -> Type:
         return List(item, min(node.get("minItems", 0) for node in arrays), _loosest(arrays, "maxItems", max))
     if "properties" in flat[-1]:
         return _struct([node for node in flat if "properties" in node], name)
-    if flat[-1].get("type") == "object":
-        raise SystemExit(f"{name} is a map, which the generator does not know yet")
+    if "additionalProperties" in flat[-1]:
+        return Map(_merge([node["additionalProperties"] for node in flat], name))
     return _simple(flat, name if is_named else None)
 
 
@@ -199,6 +205,9 @@ def _fold_choices(flat: Node, choices: list[Node], exclusive: bool) -> None:
         names = tuple(choice["required"][0] for choice in choices)
         flat["rules"] += [AnyOf(names), AtMostOne(names)] if exclusive else [AnyOf(names)]
         return
+    if exclusive and all(choice.keys() <= {"required", "anyOf"} for choice in choices):
+        flat["rules"] += _one_of_sets(choices)
+        return
     parts = [_flatten(choice) for choice in choices]
     values = [part for part in parts if part.get("enum") != [None]]
     if len(values) == 1:
@@ -219,3 +228,12 @@ def _fold_choices(flat: Node, choices: list[Node], exclusive: bool) -> None:
             flat["rules"].append(When(tag, tags[choice["$ref"][2]], needs))
     else:
         raise SystemExit(f"the generator does not know this kind of choice: {choices}")
+
+
+def _one_of_sets(choices: list[Node]) -> list[Rule]:
+    """Exactly one of some sets of names. A set needs all its names if `required`, and any if `anyOf`."""
+    sets = [choice.get("required") or [one["required"][0] for one in choice["anyOf"]] for choice in choices]
+    rules: list[Rule] = [AnyOf(tuple(name for names in sets for name in names))]
+    rules += [AtMostOne(pair) for one, other in combinations(sets, 2) for pair in product(one, other)]
+    together = (pair for choice in choices for pair in permutations(choice.get("required", ()), 2))
+    return rules + [With(name, (other,)) for name, other in together]

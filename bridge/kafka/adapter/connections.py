@@ -113,6 +113,7 @@ class Connections:
         except (*FAILURES, BridgeError) as error:
             cut = type(error) in (errors.KafkaConnectionError, ConnectionResetError)
             hint = "; do kafka.tls and kafka.sasl fit this listener?" if cut else ""
+            hint = "; check kafka.sasl" if isinstance(error, errors.BrokerResponseError) else hint
             underlying = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
             raise Unreachable(cause_of(underlying) + hint) from None
         finally:

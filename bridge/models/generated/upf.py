@@ -6,7 +6,7 @@ from pydantic import FailFast
 from typing_extensions import TypedDict
 
 from bridge.models.base import DateTime, Gpsi, Kind, Known, Matches, Supi, model
-from bridge.models.rules import AnyOf, Inside
+from bridge.models.rules import AnyOf, AtMostOne, Inside
 
 EventType = Annotated[str, Known(('QOS_MONITORING', 'USER_DATA_USAGE_MEASURES', 'USER_DATA_USAGE_TRENDS', 'TSC_MNGT_INFO')), Kind('EventType')]
 
@@ -259,6 +259,105 @@ class OtherEvent(TypedDict, total=False):
     achievedSampRatio: SamplingRatio
 
 
+MeasurementType = Annotated[str, Known(('VOLUME_MEASUREMENT', 'THROUGHPUT_MEASUREMENT', 'APPLICATION_RELATED_INFO')), Kind('MeasurementType')]
+
+
+GranularityOfMeasurement = Annotated[str, Known(('PER_APPLICATION', 'PER_SESSION', 'PER_FLOW')), Kind('GranularityOfMeasurement')]
+
+
+ReportingUrgency = Annotated[str, Known(('DELAY_TOLERANT', 'NON_DELAY_TOLERANT')), Kind('ReportingUrgency')]
+
+
+DurationSec = Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807), Kind('DurationSec')]
+
+
+@model()
+class ReportingSuggestionInformation(TypedDict, total=False):
+    reportingUrgency: Required[ReportingUrgency]
+    reportingTimeInfo: DurationSec
+
+
+@model()
+class UpfEvent(TypedDict, total=False):
+    type: Required[EventType]
+    immediateFlag: bool
+    measurementTypes: Annotated[list[MeasurementType], Len(1, None), FailFast()]
+    appIds: Annotated[list[ApplicationId], Len(1, None), FailFast()]
+    trafficFilters: Annotated[list[FlowInformation], Len(1, None), FailFast()]
+    granularityOfMeasurement: GranularityOfMeasurement
+    reportingSuggestionInfo: ReportingSuggestionInformation
+
+
+UpfEventTrigger = Annotated[str, Known(('ONE_TIME', 'PERIODIC')), Kind('UpfEventTrigger')]
+
+
+PartitioningCriteria = Annotated[str, Known(('TAC', 'SUBPLMN', 'GEOAREA', 'SNSSAI', 'DNN')), Kind('PartitioningCriteria')]
+
+
+NotificationFlag = Annotated[str, Known(('ACTIVATE', 'DEACTIVATE', 'RETRIEVAL')), Kind('NotificationFlag')]
+
+
+BufferedNotificationsAction = Annotated[str, Known(('SEND_ALL', 'DISCARD_ALL', 'DROP_OLD')), Kind('BufferedNotificationsAction')]
+
+
+SubscriptionAction = Annotated[str, Known(('CLOSE', 'CONTINUE_WITH_MUTING', 'CONTINUE_WITHOUT_MUTING')), Kind('SubscriptionAction')]
+
+
+@model()
+class UpfEventModeMutingExcInstructions(TypedDict, total=False):
+    bufferedNotifs: BufferedNotificationsAction
+    subscription: SubscriptionAction
+
+
+@model()
+class UpfEventModeMutingNotSettings(TypedDict, total=False):
+    maxNoOfNotif: Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]
+    durationBufferedNotif: DurationSec
+
+
+@model()
+class UpfEventMode(TypedDict, total=False):
+    trigger: Required[UpfEventTrigger]
+    maxReports: Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]
+    expiry: DateTime
+    repPeriod: DurationSec
+    sampRatio: SamplingRatio
+    partitioningCriteria: Annotated[list[PartitioningCriteria], Len(1, None), FailFast()]
+    notifFlag: NotificationFlag
+    mutingExcInstructions: UpfEventModeMutingExcInstructions
+    mutingNotSettings: UpfEventModeMutingNotSettings
+
+
+Ipv6Addr = Annotated[str, Matches(('^((:|(0?|([1-9a-f][0-9a-f]{0,3}))):)((0?|([1-9a-f][0-9a-f]{0,3})):){0,6}(:|(0?|([1-9a-f][0-9a-f]{0,3})))$', '^((([^:]+:){7}([^:]+))|((([^:]+:)*[^:]+)?::(([^:]+:)*[^:]+)?))$')), Kind('Ipv6Addr')]
+
+
+@model(AnyOf(names=('ipv4Addr', 'ipv6Addr', 'ipv6Prefix')), AtMostOne(names=('ipv4Addr', 'ipv6Addr', 'ipv6Prefix')))
+class IpAddr(TypedDict, total=False):
+    ipv4Addr: Ipv4Addr
+    ipv6Addr: Ipv6Addr
+    ipv6Prefix: Ipv6Prefix
+
+
+@model()
+class UpfEventSubscription(TypedDict, total=False):
+    eventList: Required[Annotated[list[UpfEvent], Len(1, None), FailFast()]]
+    eventReportingMode: Required[UpfEventMode]
+    ueIpAddress: IpAddr
+    anyUe: bool
+    supi: Supi
+    dnn: Dnn
+    snssai: Snssai
+
+
+SupportedFeatures = Annotated[str, Matches(('^[A-Fa-f0-9]*$',)), Kind('SupportedFeatures')]
+
+
+@model()
+class CreateEventSubscription(TypedDict, total=False):
+    subscription: Required[UpfEventSubscription]
+    supportedFeatures: SupportedFeatures
+
+
 EVENTS = {
     'QOS_MONITORING': QosMonitoringEvent,
     'USER_DATA_USAGE_MEASURES': UserDataUsageMeasuresEvent,
@@ -266,3 +365,4 @@ EVENTS = {
     'TSC_MNGT_INFO': TscMngtInfoEvent,
 }
 OTHER = OtherEvent
+REQUEST = CreateEventSubscription

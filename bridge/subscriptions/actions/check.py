@@ -6,10 +6,10 @@ from dataclasses import replace
 from bridge.errors import BridgeError, Transient
 from bridge.sbi.client import Reply
 from bridge.subscriptions.actions.job import Job
-from bridge.subscriptions.planning import answers, transitions
+from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.answers import GONE, NOT_SUPPORTED
 from bridge.subscriptions.planning.planner import LONG_SILENCE
-from bridge.subscriptions.planning.state import Entry, Resource
+from bridge.subscriptions.planning.state import Cause, Entry, Resource
 
 _FIRST_READ_AGAIN = 2.0
 
@@ -21,8 +21,10 @@ async def check(job: Job, entry: Entry) -> float:
         await lose(job, entry)
         return 0
     try:
-        reply = await job.call(resource, "GET")
-        if not job.is_gone(reply, entry, resource):
+        reply = await job.read(resource, entry)
+        if reply is None:
+            checked = _unreadable(job, entry)
+        elif not job.is_gone(reply, entry, resource):
             checked = _read(job, entry, reply, resource)
         elif entry.readable:
             await lose(job, entry)
@@ -47,9 +49,7 @@ async def check(job: Job, entry: Entry) -> float:
 
 
 def _can_be_believed(entry: Entry, reply: Reply) -> bool:
-    """Some producers answer 404 to every GET. So the first one counts only if this one is known to do
-    better.
-    """
+    """Some producers answer 404 to every read, so a first 404 counts only from one known to do better."""
     return entry.was_readable or (
         reply.status in GONE and reply.json().get("cause") == "SUBSCRIPTION_NOT_FOUND"
     )
@@ -65,11 +65,13 @@ def _read(job: Job, entry: Entry, reply: Reply, resource: Resource) -> Entry:
     if not reply.ok:
         if entry.readable or isinstance(reply.failure(), Transient):
             raise reply.failure()
-        return _unreadable(job, entry, reread=reply.status not in NOT_SUPPORTED)
+        never = reply.status in NOT_SUPPORTED or (job.how.patches and reply.status == 400)
+        return _unreadable(job, entry, reread=not never)
     entry = entry.but(readable=True, reread=False, check_error=None)
+    job.context.store.evidence.read_at[entry.slot] = time.time()
     if reply.moved:
         entry = entry.but(resource=replace(resource, url=reply.url).seal(job.context.tokens))
-    grant = answers.grant(reply, job.how)
+    grant = job.grant(reply)
     if entry.provisional:
         return transitions.granted(entry, job.goal, grant, time.time())
     return entry if grant.expiry is None else transitions.expiring(entry, job.goal, grant.expiry, time.time())
@@ -79,4 +81,4 @@ async def lose(job: Job, entry: Entry) -> None:
     (job.log.info if job.goal.most_reports else job.log.warning)(
         "the producer no longer has this subscription"
     )
-    await job.save(transitions.lost(entry, job.goal, time.time(), surely=True))
+    await job.save(transitions.lost(entry.but(cause=Cause.NOT_FOUND), job.goal, time.time(), surely=True))

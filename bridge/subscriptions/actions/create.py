@@ -11,7 +11,8 @@ from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.source import Source
 from bridge.health import Health, incident
 from bridge.sbi.client import Peer, Reply
-from bridge.services.api import Json, Subscribing
+from bridge.services.api import Json
+from bridge.services.subscribing import Subscribing
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, requests, transitions
 from bridge.subscriptions.planning.answers import NOT_SUPPORTED
@@ -48,7 +49,7 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
     made = url and Resource(
         url, notif_uri, source.producer, source.root, source.http, source.instance, job.request
     )
-    grant = answers.grant(reply, job.how)
+    grant = job.grant(reply)
     entry = transitions.created(
         entry, goal, made.seal(tokens) if made else None, grant, asked_at, time.time()
     )
@@ -59,7 +60,7 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
     job.log.info("subscribed", api_root=source.root, reason=reason)
     if entry.ungranted:
         job.log.warning(
-            "the producer did not grant the feature of some events, and may not send them",
+            "the producer left out some events, or did not grant their feature",
             events=list(entry.ungranted),
             granted=entry.features,
         )
@@ -97,11 +98,9 @@ async def _retrieve(job: Job, entry: Entry) -> None:
     if not requests.is_muted(job.how, request):
         return
     try:
-        if entry.readable and job.is_gone(await job.call(old, "GET"), entry, old):
+        if entry.readable and (found := await job.read(old, entry)) and job.is_gone(found, entry, old):
             return
-        reply = await job.call(
-            old, *job.how.change(requests.retrieving(job.how, request), job.body, old.notif_uri)
-        )
+        reply = await job.change(old, requests.retrieving(job.how, request), old.notif_uri)
         if not reply.ok:
             raise reply.failure()
     except Transient as error:

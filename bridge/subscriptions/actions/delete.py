@@ -3,11 +3,14 @@
 import time
 from collections.abc import Awaitable, Callable
 
+from bridge.config.settings import Producer
 from bridge.errors import BridgeError, Permanent, Transient
+from bridge.events.dialects import DIALECTS
 from bridge.events.tokens import Tokens
 from bridge.health import incident
 from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
+from bridge.services import APIS
 from bridge.subscriptions.actions.job import Context
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.state import Entry, Leftover, Resource
@@ -48,15 +51,29 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
     if resource is None:
         raise Permanent("its URL was sealed with a secret that is no longer configured")
     peer = core.peer(resource.producer, resource.root, resource.http, resource.instance)
-    found = await request(peer, "GET", resource.url)
-    if not found.ok and isinstance(failure := found.failure(), Transient):
-        raise failure
-    if answers.is_another(found, resource.notif_uri) or (leftover.doubtful and not found.ok):
+    how = APIS[_producer(peer).service].subscribing
+    if not how.patches:
+        found = await request(peer, "GET", resource.url)
+        if not found.ok and isinstance(failure := found.failure(), Transient):
+            raise failure
+        if answers.is_another(found, how, resource.notif_uri) or (leftover.doubtful and not found.ok):
+            return
+    elif leftover.doubtful:  # and there is no way to see whose it is
         return
     await remove(request, peer, resource.url)
 
 
 async def remove(request: Request, peer: Peer, url: str) -> None:
-    reply = await request(peer, "DELETE", url)
-    if not reply.ok and reply.status not in answers.GONE:
-        raise reply.failure()
+    producer = _producer(peer)
+    by_event = producer.service in DIALECTS[producer.dialect].deletes_by_event
+    for _ in APIS[producer.service].events if by_event else [None]:
+        reply = await request(peer, "DELETE", url)
+        if reply.status in answers.GONE:
+            return
+        if not reply.ok:
+            raise reply.failure()
+
+
+def _producer(peer: Peer) -> Producer:
+    assert isinstance(peer.options, Producer)
+    return peer.options

@@ -8,6 +8,7 @@ from typing import Any
 import tenacity
 
 from bridge.errors import Problem, Transient
+from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
 from bridge.health import incident
@@ -17,7 +18,7 @@ from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
 from bridge.services import APIS
 from bridge.services.api import Json
-from bridge.subscriptions.planning import answers
+from bridge.subscriptions.planning import answers, requests
 from bridge.subscriptions.planning.goal import Goal
 from bridge.subscriptions.planning.state import Entry, Resource
 from bridge.subscriptions.store import Store
@@ -61,7 +62,7 @@ class Job:
         self.context = context
         self.goal = goal
         self.api = APIS[goal.source.service]
-        assert self.api.subscribing and goal.request
+        assert goal.request
         self.how = self.api.subscribing
         self.request: Json = goal.request
         self.log = log.bind(subscription=goal.source.subscription, producer=goal.source.producer)
@@ -75,7 +76,29 @@ class Job:
         return self.context.tokens.notif_uri(self._public_url, source)
 
     def body(self, request: Json, notif_uri: str) -> Json:
-        return self.how.body(request, self.goal.source.subscription, notif_uri, self.context.core.instance_id)
+        return self.how.body(
+            request, self.goal.source.subscription, notif_uri, self.context.core.instance_id, time.time()
+        )
+
+    async def change(self, resource: Resource, request: Json, notif_uri: str) -> Reply:
+        """PUT the request. Where there is only PATCH, which cannot do that much, fetch or extend as it
+        says.
+        """
+        if not self.how.patches:
+            return await self.call(resource, "PUT", self.body(request, notif_uri))
+        return await self.call(resource, "PATCH", requests.as_patch(self.how, request, time.time()))
+
+    async def read(self, resource: Resource, entry: Entry) -> Reply | None:
+        """GET it. Where there is only PATCH, set an option to what it is already. None if it has none."""
+        if not self.how.patches:
+            return await self.call(resource, "GET")
+        patch = requests.idle_patch(self.how, resource.request or self.request, entry.expiry)
+        return await self.call(resource, "PATCH", patch) if patch else None
+
+    def grant(self, reply: Reply) -> answers.Grant:
+        grant, source = answers.grant(reply, self.how), self.goal.source
+        ignored = source.service in DIALECTS[source.dialect].ignores_expiry
+        return replace(grant, expiry=None) if ignored else grant
 
     def peer(self, of: Source | Resource) -> Peer:
         return self.context.core.peer(of.producer, of.root, of.http, of.instance)
@@ -87,9 +110,11 @@ class Job:
         return await self.context.request(self.peer(resource), method, resource.url, body)
 
     def is_gone(self, reply: Reply, entry: Entry, resource: Resource) -> bool:
-        """What a GET's answer says. The producer may hold the notifUri of a PUT that went unanswered."""
+        """What the answer to `read` says. The producer may hold the notifUri of a PUT that went
+        unanswered.
+        """
         ours = (resource.notif_uri, self.notif_uri(self.source(entry.generation, entry.instance)))
-        return reply.status in answers.GONE or all(answers.is_another(reply, uri) for uri in ours)
+        return reply.status in answers.GONE or all(answers.is_another(reply, self.how, uri) for uri in ours)
 
     async def publish_reports(self, reply: Reply, source: Source) -> str | None:
         """The events inside an answer. Gives a remark if any were lost."""

@@ -1,6 +1,4 @@
-"""Changes or renews a subscription where it is. Where the producer will not have that, a successor is
-made.
-"""
+"""Changes or renews a subscription where it is. If the producer will not have that, a successor is made."""
 
 import dataclasses
 import random
@@ -44,7 +42,7 @@ async def replace(job: Job, entry: Entry, reason: str) -> None:
         job, entry, dataclasses.replace(resource, notif_uri=job.notif_uri(source), request=job.request), reply
     )
     entry = transitions.replaced(entry, job.goal, asked_at)
-    entry = transitions.granted(entry, job.goal, answers.grant(reply, job.how), time.time())
+    entry = transitions.granted(entry, job.goal, job.grant(reply), time.time())
     await job.save_outcome(entry.but(remark=await job.publish_reports(reply, source) or entry.remark))
     job.log.info("replaced", reason=reason)
     return None
@@ -82,29 +80,45 @@ async def renew(job: Job, entry: Entry, reason: str) -> None:
 
 async def _extend(job: Job, entry: Entry, resource: Resource, request: Json) -> Entry:
     """The entry with a later expiry, or none. Raises Permanent unless the producer shows that."""
-    reply = await _send(job, entry, resource, requests.repeated(job.how, request), resource.notif_uri)
+    request, asked_at = requests.repeated(job.how, request), time.time()
+    reply = await _send(job, entry, resource, request, resource.notif_uri)
     remark = await job.publish_reports(reply, job.source(entry.generation, entry.instance))
-    grant, now = answers.grant(reply, job.how), time.time()
-    if not grant.known and entry.readable:
+    grant, now = job.grant(reply), time.time()
+    if job.how.patches and reply.status == 204:  # which says that the whole patch was applied
+        grant = answers.Grant(requests.next_expiry(job.how, request, asked_at))
+    elif not grant.known and entry.readable and not job.how.patches:
         read = await job.call(resource, "GET")
         if not read.ok:
             raise read.failure()
-        grant = answers.grant(read, job.how)
+        grant = job.grant(read)
     if not grant.known or (grant.expiry is not None and grant.expiry <= (entry.expiry or 0)):
         raise Permanent("the producer shows no later expiry")
+    remark = remark or await _extend_branches(job, entry, request)
     entry = _moved(job, entry, resource, reply).but(remark=remark or entry.remark)
     return transitions.expiring(entry, job.goal, grant.expiry, now).but(renewed_at=now)
 
 
+async def _extend_branches(job: Job, entry: Entry, request: Json) -> str | None:
+    """Gives a remark if one could not be extended. One that is gone has only run out of UEs."""
+    remark = None
+    for branch in filter(None, (Resource.open(job.context.tokens, sealed) for sealed in entry.branches)):
+        try:
+            reply = await job.change(branch, request, branch.notif_uri)
+            if not reply.ok and reply.status not in answers.GONE:
+                raise reply.failure()
+        except BridgeError as error:
+            remark = f"its part at another producer could not be renewed: {error}"
+    return remark
+
+
 async def _send(job: Job, entry: Entry, resource: Resource, request: Json, notif_uri: str) -> Reply:
     # A producer that restarts may give the URL to another consumer, whose subscription this would overwrite.
-    if entry.readable:
-        found = await job.call(resource, "GET")
+    if entry.readable and (found := await job.read(resource, entry)):
         if job.is_gone(found, entry, resource):
             raise _Gone
         if not found.ok and isinstance(failure := found.failure(), Transient):
             raise Transient(str(failure), failure.retry_after)
-    reply = await job.call(resource, *job.how.change(request, job.body, notif_uri))
+    reply = await job.change(resource, request, notif_uri)
     if not reply.ok:
         raise reply.failure()
     return reply

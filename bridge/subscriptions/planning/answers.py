@@ -1,6 +1,7 @@
 """Reads what producers answer to a subscription, including those that answer it wrongly."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -12,7 +13,8 @@ from bridge.events.repairs import repair_time
 from bridge.models.times import to_micros
 from bridge.sbi.client import NotAllowed, Peer, Reply
 from bridge.services import APIS
-from bridge.services.api import Api, Subscribing, mask_of
+from bridge.services.api import Api
+from bridge.services.subscribing import Subscribing, mask_of
 from bridge.subscriptions.planning.goal import Goal
 
 GONE = (404, 410)
@@ -27,11 +29,16 @@ class Grant:
     expiry: float | None = None
     features: str | None = None
     known: bool = True  # False for an answer that does not show the subscription, such as a 204
+    events: tuple[str, ...] = ()  # that it shows; an AMF refuses one by leaving it out
 
     def withheld(self, goal: Goal, features: str | None) -> tuple[str, ...]:
         """The events that the producer may not send, given the features in force."""
         mask, needed = int(features or "0", 16), event_features(APIS[goal.source.service], goal.request or {})
-        return tuple(name for name, any_of in needed.items() if any_of and not mask & mask_of(any_of))
+        return tuple(
+            name
+            for name, any_of in needed.items()
+            if (any_of and not mask & mask_of(any_of)) or (self.events and name not in self.events)
+        )
 
 
 def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
@@ -42,16 +49,19 @@ def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
         raise reply.failure()
     body, location = reply.json(), reply.headers.get("location", "").strip()
     named = next((str(body[name]) for name in _ID_NAMES if type(body.get(name)) in (str, int)), "")
-    if reply.status != 201 and not (location or named or how.events_at in body):
+    if reply.status != 201 and not (location or named or how.events_at in how.inner(body)):
         raise Permanent(f"answered {reply.status} with no subscription; this producer probably makes none")
-    try:
-        if location.startswith("/") or "://" in location:
-            url = str(peer.allow(location, base=reply.url))
-            if not url.rstrip("/").endswith(how.collection):
-                return url
-    except NotAllowed:
-        pass  # such as the producer's own idea of its address, behind NAT; the id may still be right
-    if not named and (match := re.search(r"(?:^|/)subscriptions/([\w.~-]+)$", location)):
+    for given in (location, named if how.layout.wrapper else ""):  # there, `subscriptionId` is a URI
+        # One that is not allowed may be the producer's own idea of its address, behind NAT. Its id still
+        # holds.
+        with suppress(NotAllowed):
+            if given.startswith("/") or "://" in given:
+                url = str(peer.allow(given, base=reply.url))
+                if not re.search(f"{how.collection}[^/]*/?$", url):  # with no id, or no slash before it
+                    return url
+    if how.layout.wrapper:
+        named = named.rpartition("/")[2].removeprefix(how.collection[1:])
+    if not named and (match := re.search(rf"(?:^|/){how.collection[1:]}/([\w.~-]+)$", location)):
         named = match[1]
     usable = named.strip(".") and len(named) <= 256 and jsontext.is_text(named)
     return f"{reply.url}/{quote(named, safe='')}" if usable else None
@@ -80,8 +90,12 @@ def grant(reply: Reply, how: Subscribing) -> Grant:
     features = mask if isinstance(mask, str) and re.fullmatch(r"[0-9A-Fa-f]{0,64}", mask) else None
     expiry = _seconds(how.reporting(body).get(how.expiry_at))
     # A 201 that says nothing grants no expiry. Any other answer has to show the subscription to mean that.
-    shown = expiry is not None or how.events_at in body or (reply.status == 201 and not reply.cut_short)
-    return Grant(expiry, features, shown)
+    shown = (
+        expiry is not None
+        or how.events_at in how.inner(body)
+        or (reply.status == 201 and not reply.cut_short)
+    )
+    return Grant(expiry, features, shown, tuple(how.events(body)))
 
 
 def _seconds(value: Any) -> float | None:
@@ -91,9 +105,9 @@ def _seconds(value: Any) -> float | None:
         return None
 
 
-def is_another(reply: Reply, notif_uri: str) -> bool:
+def is_another(reply: Reply, how: Subscribing, notif_uri: str) -> bool:
     """Whether this is somebody else's subscription. A producer that restarts may use its ids again."""
-    found = reply.json().get("notifUri")
+    found = how.inner(reply.json()).get(how.layout.notif_uri_at)
     return isinstance(found, str) and bool(found) and found != notif_uri
 
 
@@ -103,9 +117,9 @@ def reports(reply: Reply, api: Api, notif_id: str) -> bytes | None:
         body = jsontext.parse(reply.body)
     except Problem:
         return None
-    if type(body) is not dict or not body.get(api.events_at):
+    if type(body) is not dict or not (events := body.get(api.subscribing.layout.reports_at)):
         return None
-    notification = {api.notif_id_at: body.get(api.notif_id_at, notif_id), api.events_at: body[api.events_at]}
+    notification = {api.notif_id_at: body.get(api.notif_id_at, notif_id), api.events_at: events}
     try:
         return jsontext.dump(notification, jsontext.MAX_DEPTH).encode()
     except Problem:

@@ -1,11 +1,13 @@
 """What notifications prove: that a subscription exists, that it still delivers, and how much it has."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bridge.events.source import Source
 from bridge.subscriptions.planning.state import Heard
 
+MAX_SIGNALS = 20
 _MAX_COUNTERS = 50
 _NOTHING = Heard(at=0)
 
@@ -15,6 +17,7 @@ class _Own:
     at: float = 0
     generation: int = 0
     reports: int = 0
+    signals: tuple[str, ...] = ()
 
 
 class Evidence:
@@ -23,15 +26,18 @@ class Evidence:
     def __init__(self) -> None:
         self.own: dict[str, _Own] = {}  # by slot
         self.shared: dict[str, Heard] = {}
+        self.read_at: dict[str, float] = {}  # when this replica last read each subscription back
         self._process = secrets.token_hex(4)
 
-    def note(self, source: Source, events: int, at: float) -> None:
+    def note(self, source: Source, events: int, at: float, signals: Sequence[str] = ()) -> None:
         own = self.own.get(source.slot) or self.own.setdefault(source.slot, _Own())
         own.at = at
         if source.generation > own.generation:
-            own.generation, own.reports = source.generation, 0
+            own.generation, own.reports, own.signals = source.generation, 0, ()
         if source.generation == own.generation:
             own.reports += events
+            if signals:
+                own.signals = _together(own.signals, signals)
 
     def take(self, slot: str, heard: Heard) -> None:
         self.shared[slot] = _merged(self.shared.get(slot, _NOTHING), heard)
@@ -44,15 +50,22 @@ class Evidence:
         shared, own = self.shared.get(slot, _NOTHING), self.own.get(slot)
         if own is None:
             return shared
-        reports = {self._process: own.reports}
-        return _merged(shared, Heard.model_construct(at=own.at, generation=own.generation, reports=reports))
+        ours = {"reports": {self._process: own.reports}, "signals": own.signals}
+        return _merged(shared, _NOTHING.but(at=own.at, generation=own.generation, **ours))
 
 
 def _merged(one: Heard, other: Heard) -> Heard:
     """Each process's count only grows, so the order of merging does not matter."""
     newer, older = sorted((one, other), key=lambda heard: -heard.generation)
-    reports = dict(newer.reports)
+    reports, signals = dict(newer.reports), newer.signals
     if older.generation == newer.generation:
+        signals = _together(signals, older.signals)
         reports |= {name: max(count, reports.get(name, 0)) for name, count in older.reports.items()}
     largest = dict(sorted(reports.items(), key=lambda item: -item[1])[:_MAX_COUNTERS])
-    return Heard.model_construct(at=max(one.at, other.at), generation=newer.generation, reports=largest)
+    return Heard.model_construct(
+        at=max(one.at, other.at), generation=newer.generation, reports=largest, signals=signals
+    )
+
+
+def _together(earlier: Sequence[str], later: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*earlier, *later]))[-MAX_SIGNALS:]

@@ -47,7 +47,7 @@ def source_of(settings: Settings, name: str, found: Instance | None = None) -> S
     subscription = settings.subscriptions[name]
     producer = settings.producers[subscription.producer]
     how = APIS[producer.service].subscribing
-    target = how.target(subscription.request) if how and subscription.request else Target()
+    target = how.target(subscription.request) if subscription.request else Target()
     return Source(
         subscription=name,
         producer=subscription.producer,
@@ -71,7 +71,7 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
     subscription, source = settings.subscriptions[name], source_of(settings, name, found)
     producer, request = settings.producers[subscription.producer], subscription.request
     how = APIS[producer.service].subscribing
-    if request is None or how is None:
+    if request is None:
         return Goal(source)
     options = how.reporting(request)
     ues = (source.scope, source.supi, source.gpsi)
@@ -100,7 +100,6 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
 
 def paths_of(producer: Producer) -> tuple[str, ...]:
     how = APIS[producer.service].subscribing
-    assert how
     others = DIALECTS[producer.dialect].paths.get(producer.service, ())
     return (producer.api_path,) if producer.api_path else (how.path, *others)
 

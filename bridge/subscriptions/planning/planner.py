@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
+from bridge.services.api import Signal
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.state import Entry, Heard, Phase
+from bridge.subscriptions.planning.state import Cause, Entry, Heard, Phase
 
 # Where nothing but events can show that a subscription lives, it is doubted after this long without any.
 LONG_SILENCE = 600.0
@@ -22,6 +23,7 @@ class Action(StrEnum):
     CONFIRM = "confirm"  # a POST went unanswered, and a notification has proved that it worked
     LOSE = "lose"
     DISOWN = "disown"  # like LOSE, but its URL is now another subscription's
+    FOLLOW = "follow"  # a notification said that it has moved, or has spread, to another producer
     SETTLE = "settle"  # the producer holds what is configured, whatever failed meanwhile
     FINISH = "finish"
     ADOPT = "adopt"  # an implicit subscription
@@ -37,6 +39,7 @@ class Step(NamedTuple):
     action: Action
     reason: str = ""
     seamless: bool = False  # of a successor: its predecessor has made the immediate reports
+    cause: Cause | None = None  # for the feed topic
 
 
 class Listed(StrEnum):
@@ -84,32 +87,40 @@ def _without_goal(entry: Entry, seen: Observed, now: float) -> Step | None:
     if entry.phase is Phase.DELETED or seen.listed is Listed.UNDECIDED:
         return None
     if seen.listed is Listed.YES:
-        return Step(Action.RETIRE, "it is no longer configured") if seen.revision >= entry.revision else None
+        return (
+            Step(Action.RETIRE, "it is no longer configured", cause=Cause.REMOVED)
+            if seen.revision >= entry.revision
+            else None
+        )
     if (
         entry.phase is Phase.ACTIVE
         and seen.listed is Listed.NO
         and _quiet_for(entry, seen, now) < LONG_SILENCE
     ):
         return None
-    return Step(Action.FORGET, "the NRF no longer lists its producer")
+    return Step(Action.FORGET, "the NRF no longer lists its producer", cause=Cause.UNLISTED)
 
 
 def _towards(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
     if overruled(goal, entry, seen):
         return None
     if goal.request is None:
-        return None if entry.phase is Phase.IMPLICIT and entry.asked == goal.terms.key else Step(Action.ADOPT)
+        return (
+            None
+            if entry.phase is Phase.IMPLICIT and entry.asked == goal.terms.key
+            else Step(Action.ADOPT, cause=Cause.RECONFIGURED)
+        )
     if seen.heard.generation > entry.generation:
         return Step(Action.CONFIRM)
     if reason := _reason_to_forget(goal, entry, seen, now):
-        return Step(Action.FORGET, reason)
+        return Step(Action.FORGET, reason, cause=Cause.UNLISTED)
     unchanged = (goal.terms.site, goal.terms.digest) == (entry.site, entry.digest)
     if entry.phase is Phase.FINISHED and unchanged:
         return None
     if goal.ends_by(now):
-        return Step(Action.FINISH, "its end date has come")
+        return Step(Action.FINISH, "its end date has come", cause=Cause.FINISHED)
     if unchanged and _has_reported(goal, entry, seen) and _has_ended(goal, entry, seen, now):
-        return Step(Action.FINISH, "it has made all its reports")
+        return Step(Action.FINISH, "it has made all its reports", cause=Cause.FINISHED)
     backing_off = goal.terms.key == entry.asked and now < entry.retry_at
     if entry.phase is not Phase.ACTIVE:
         return None if backing_off else Step(Action.CREATE, "it does not exist")
@@ -119,6 +130,8 @@ def _towards(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | Non
 def _has_reported(goal: Goal, entry: Entry, seen: Observed) -> bool:
     if goal.most_reports is None:
         return False
+    if Signal.LAST_REPORT in unheeded(entry, seen):
+        return True
     if entry.offered is None:  # 0.1.0 made it, and did not count
         return seen.heard.at >= entry.confirmed_at
     return seen.heard.generation == entry.generation and sum(seen.heard.reports.values()) >= goal.most_reports
@@ -149,13 +162,18 @@ def _reason_to_forget(goal: Goal, entry: Entry, seen: Observed, now: float) -> s
 
 def _loss(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
     if entry.expiry is not None and now >= entry.expiry:
-        return Step(Action.LOSE, "it expired")
+        return Step(Action.LOSE, "it expired", cause=Cause.EXPIRED)
     if (found := goal.found) and goal.terms.site == entry.site:
         restarted = None not in (found.started, entry.started) and found.started != entry.started
         if restarted or not set(found.ids) <= set(entry.instances):
-            return Step(Action.LOSE, "its producer restarted")
+            return Step(Action.LOSE, "its producer restarted", cause=Cause.RESTARTED)
     if seen.url_reused and not entry.readable and now - entry.suspected_at >= LONG_SILENCE:
-        return Step(Action.DISOWN, "its producer restarted")
+        return Step(Action.DISOWN, "its producer restarted", cause=Cause.RESTARTED)
+    signals = unheeded(entry, seen)
+    if Signal.TERMINATED in signals:
+        return Step(Action.LOSE, "its producer ended it", cause=Cause.TERMINATED)
+    if any(signal != Signal.LAST_REPORT for signal in signals):
+        return Step(Action.FOLLOW, "it continues at another producer")
     return None
 
 
@@ -181,7 +199,16 @@ def _change(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None
     if entry.provisional:
         silence = min(silence or LONG_SILENCE, LONG_SILENCE)
     if silence and _quiet_for(entry, seen, now) >= silence:
-        return Step(Action.CREATE, f"it was silent for {silence:g} s")
+        return Step(Action.CREATE, f"it was silent for {silence:g} s", cause=Cause.SILENT)
+    # This may concern one UE or one event alone, so the old one stays until its successor is there.
+    stopped = (
+        Signal.LAST_REPORT in unheeded(entry, seen)
+        and goal.most_reports is None
+        and not goal.ends_by(entry.expiry or now)
+    )
+    if stopped and now - entry.suspected_at >= LONG_SILENCE:
+        same = terms.digest == entry.digest
+        return Step(Action.CREATE, "its producer sent a last report", seamless=same, cause=Cause.TERMINATED)
     unread = entry.provisional and not entry.unanswered and (entry.readable is False or not entry.resource)
     if (
         unread
@@ -202,6 +229,11 @@ def _change(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None
     if (terms.digest, terms.address) != (entry.digest, entry.address) or entry.unsure:
         return Step(Action.REPLACE if entry.resource else Action.CREATE, "its configuration changed")
     return None
+
+
+def unheeded(entry: Entry, seen: Observed) -> list[str]:
+    current = seen.heard.generation == entry.generation
+    return [signal for signal in seen.heard.signals if current and signal not in entry.heeded]
 
 
 def _quiet_for(entry: Entry, seen: Observed, now: float) -> float:

@@ -3,15 +3,15 @@
 from collections.abc import Collection
 from typing import Any
 
-from bridge.services.api import Json, Subscribing, mask_of
+from bridge.models.times import to_micros, to_text
+from bridge.services.api import Json
+from bridge.services.subscribing import LEASE, Subscribing, mask_of
 
 _IMMEDIATE = ("ImmeRep", "immRep", "immediateFlag")
 
 
 def completed(how: Subscribing, request: Json, more_features: Collection[int]) -> Json:
-    """With the features that 0.1.0 did not offer. They are no part of the digest, so they change
-    nothing live.
-    """
+    """With the features that 0.1.0 did not offer. Being no part of the digest, they change nothing live."""
     if not more_features:
         return request
     return request | {how.mask_at: f"{int(request[how.mask_at], 16) | mask_of(more_features):X}"}
@@ -61,6 +61,26 @@ def retrieving(how: Subscribing, request: Json) -> Json:
     fetching = dict(_without(request, (*_IMMEDIATE, "notifFlagInstruct")))
     how.reporting(fetching)["notifFlag"] = "RETRIEVAL"
     return fetching
+
+
+def next_expiry(how: Subscribing, request: Json, now: float) -> float:
+    """What a PATCH asks for: the configured end date, or else a new lease."""
+    configured = how.reporting(request).get(how.expiry_at)
+    return to_micros(configured) / 1e6 if configured else int(now + LEASE)
+
+
+def as_patch(how: Subscribing, request: Json, now: float) -> list[Json]:
+    if how.reporting(request).get("notifFlag") == "RETRIEVAL":
+        return how.patch("notifFlag", "RETRIEVAL")
+    return how.patch(how.expiry_at, to_text(next_expiry(how, request, now)))
+
+
+def idle_patch(how: Subscribing, request: Json, expiry: float | None) -> list[Json] | None:
+    """A PATCH that changes nothing, to see whether the subscription is still there."""
+    if expiry is not None:
+        return how.patch(how.expiry_at, to_text(expiry))
+    period = None if how.needs_expiry else how.reporting(request).get("repPeriod")  # an AMF's is fixed
+    return how.patch("repPeriod", period) if period else None
 
 
 def _without(value: Any, names: Collection[str]) -> Any:

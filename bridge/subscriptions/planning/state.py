@@ -36,6 +36,21 @@ class Phase(StrEnum):
     IMPLICIT = "implicit"
 
 
+class Cause(StrEnum):
+    """Why a subscription's coverage changed. It is the `reason` in the feed topic."""
+
+    SUBSCRIBED = "SUBSCRIBED"
+    RECONFIGURED = "RECONFIGURED"
+    NOT_FOUND = "NOT_FOUND"
+    RESTARTED = "RESTARTED"
+    EXPIRED = "EXPIRED"
+    SILENT = "SILENT"
+    TERMINATED = "TERMINATED"
+    FINISHED = "FINISHED"
+    UNLISTED = "UNLISTED"
+    REMOVED = "REMOVED"
+
+
 class _Stored(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow")
 
@@ -149,6 +164,10 @@ class Entry(Terms):
     remark: str | None = None  # something that the operator should know, though the subscription works
     leftovers: tuple[Leftover, ...] = ()
 
+    cause: str = ""  # a `Cause`, from the last step that could change what it covers
+    heeded: tuple[str, ...] = ()  # those of `Heard.signals` that have been acted on
+    branches: tuple[str, ...] = ()  # sealed resources at other producers, to which some of its UEs moved
+
     def admits(self, generation: int, heard: int = 0) -> bool:
         """Whether a notifUri of this generation is good, given the highest that has delivered an event.
 
@@ -178,6 +197,7 @@ class Heard(_Stored):
     at: float  # of the last one
     generation: int = 0  # the highest that has delivered one
     reports: dict[str, int] = {}  # of that generation, by the process that received them
+    signals: tuple[str, ...] = ()  # of that generation: each a `Signal`, then a space and any sealed URL
 
 
 class Notice(_Stored):

@@ -4,7 +4,7 @@ from bridge.errors import BridgeError, Transient
 from bridge.sbi.client import Unanswered
 from bridge.subscriptions.planning.answers import Grant
 from bridge.subscriptions.planning.goal import END_TOLERANCE, Goal
-from bridge.subscriptions.planning.state import Entry, Leftover, Phase, Terms
+from bridge.subscriptions.planning.state import Cause, Entry, Leftover, Phase, Terms
 
 LONGEST_PAUSE = 600.0
 _LONGEST_BACKOFF = 30.0
@@ -67,6 +67,8 @@ def _succeeded(entry: Entry, goal: Goal, generation: int, terms: Terms, now: flo
         features=None,
         ungranted=(),
         remark=None,
+        heeded=(),
+        suspected_at=now if entry.cause == Cause.TERMINATED else entry.suspected_at,
         instance=instance_of(entry, goal),
         instances=tuple(dict.fromkeys(ids + entry.instances))[:_MAX_INSTANCE_IDS],
         started=goal.found.started if goal.found else None,
@@ -171,6 +173,8 @@ def lost(entry: Entry, goal: Goal, now: float, surely: bool) -> Entry:
     entry = entry.but(phase=Phase.PENDING, expiry=None, renew_at=None, renew_error=None, check_error=None)
     if not entry.unanswered:
         entry = entry.but(**_NO_ERROR)
+    if entry.cause == Cause.TERMINATED:  # a producer that ends each one at once is not asked again at once
+        entry = entry.but(retry_at=max(entry.retry_at, entry.confirmed_at + _LONGEST_BACKOFF))
     if goal.most_reports:  # this is how it is meant to end, if it has made them all
         entry = entry.but(retry_at=max(entry.retry_at, now + _COUNTING_TIME))
     return entry.but(resource=None) if surely else entry
@@ -206,9 +210,9 @@ def _above_all(entry: Entry) -> int:
 
 def abandoned(entry: Entry, not_before: float = 0) -> Entry:
     """Move the resource to those that are to be deleted."""
-    old = []
+    old = [Leftover(resource=branch, retry_at=not_before) for branch in entry.branches]
     if entry.resource:
         doubtful = entry.phase is not Phase.ACTIVE
-        old = [Leftover(resource=entry.resource, doubtful=doubtful, retry_at=not_before)]
+        old.append(Leftover(resource=entry.resource, doubtful=doubtful, retry_at=not_before))
     leftovers = (*entry.leftovers, *old)[-_MAX_LEFTOVERS:]
-    return entry.but(resource=None, expiry=None, renew_at=None, leftovers=leftovers)
+    return entry.but(resource=None, expiry=None, renew_at=None, leftovers=leftovers, branches=())

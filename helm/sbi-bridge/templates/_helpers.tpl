@@ -56,6 +56,10 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{- if .Values.kafkaSasl.existingSecret -}}
 {{- $_ := set $kafka "sasl" (dict "mechanism" .Values.kafkaSasl.mechanism "username" "${file:../secrets/kafka-sasl/username}" "password" "${file:../secrets/kafka-sasl/password}") -}}
 {{- end -}}
+{{- if (.Values.schemas).serve -}}
+{{- if .Values.config.kafka.schema_registry }}{{ fail "schemas.serve takes the place of config.kafka.schema_registry" }}{{ end -}}
+{{- $_ := set $kafka "schema_registry" (dict "serve" "[::]:8081") -}}
+{{- end -}}
 {{- $size := .Values.spool.size -}}
 {{- $spool := dict "max_size" (printf "%v%sB" (mulf (regexFind "[0-9]+" $size) 0.75) (regexFind "[MGT]i" $size)) -}}
 {{- $defaults := dict "secret" $secrets "sbi" $sbi "kafka" $kafka "spool" $spool "producers" (dict) "subscriptions" (dict) -}}

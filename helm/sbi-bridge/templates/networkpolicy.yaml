@@ -16,6 +16,10 @@ spec:
       from: {{- .Values.networkPolicy.sbiFrom | default $here | toYaml | nindent 8 }}
     - ports: [{port: admin}]
       from: {{- .Values.networkPolicy.adminFrom | default $here | toYaml | nindent 8 }}
+    {{- if (.Values.schemas).serve }}
+    - ports: [{port: schemas}]
+      from: {{- .Values.networkPolicy.schemasFrom | default $here | toYaml | nindent 8 }}
+    {{- end }}
   {{- with .Values.networkPolicy.egress }}
   egress: {{- toYaml . | nindent 4 }}
   {{- end }}

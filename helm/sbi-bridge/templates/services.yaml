@@ -39,3 +39,19 @@ spec:
   selector: {{- include "sbi-bridge.replicas" . | nindent 4 }}
   ports:
     - {name: admin, port: 9090, targetPort: admin, appProtocol: http}
+{{- if (.Values.schemas).serve }}
+---
+# Any replica serves every schema, even one that is not ready to take events.
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "sbi-bridge.name" . }}-schemas
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "sbi-bridge.labels" . | nindent 4 }}
+spec:
+  publishNotReadyAddresses: true
+  selector: {{- include "sbi-bridge.replicas" . | nindent 4 }}
+  ports:
+    - {name: schemas, port: 8081, targetPort: schemas, appProtocol: http}
+{{- end }}

@@ -41,6 +41,9 @@ spec:
           ports:
             - {name: sbi, containerPort: 8080}
             - {name: admin, containerPort: 9090}
+            {{- if (.Values.schemas).serve }}
+            - {name: schemas, containerPort: 8081}
+            {{- end }}
           startupProbe:  # a large spool is checked before the admin port opens
             httpGet: {path: /healthz, port: admin}
             periodSeconds: 2

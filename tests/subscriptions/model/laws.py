@@ -70,8 +70,8 @@ class Laws:
     def emitted(self, number):
         for name, wanted in self.story.wanted.items():
             count, own = self.records[name, number], [s for s in self.made if s.name == name]
-            handover = any(time.time() - (s.first_delivery or 0) <= HANDOVER for s in own[1:])
-            if count > 1 + handover:
+            handovers = sum(time.time() - (s.first_delivery or 0) <= HANDOVER for s in own[1:])
+            if count > 1 + handovers:
                 self.breach("one record", f"event {number} gave {count} for {name}")
             flowing = "notifFlag" not in wanted and wanted.get("dnn") != "unknown"
             if count == 0 and flowing and time.time() > self.excused_until and not self.story.completed(name):
@@ -113,7 +113,10 @@ class Laws:
                 continue
             if set(states) != {"active"} or not serving:
                 return f"{name} is {set(states)}, and the producer has {len(serving)} for it"
-            held = serving[-1]
+            # Beside the one that we manage, a muted one whose answer was lost may lie there, and never
+            # deliver.
+            generations = {story.replicas[0].admits(s.body["notifUri"]).generation: s for s in serving}
+            held = generations.get(states["active"].generation, serving[-1])
             if held.expires and not states["active"].expiry:
                 return f"{name} has an expiry that we were never told"
             if (held.events, held.body.get("dnn"), held.muted) != (

@@ -67,6 +67,8 @@ class Response:
 
 
 class Producer:
+    service_name, modifies = "nsmf-event-exposure", "PUT"
+
     def __init__(self, traits, dice, laws):
         self.traits, self.dice, self.laws = traits, dice, laws
         self.faults = []  # each is a method (None: any) and what happens to the next such request
@@ -93,10 +95,11 @@ class Producer:
             raise ConnectionError("client error (Connect): refused")
         if request.url.startswith(NRF):
             return self._discover()
-        fault = next((fault for fault in self.faults if fault[0] in (None, request.method)), (None, None))
+        method = "PUT" if request.method == self.modifies else request.method
+        fault = next((fault for fault in self.faults if fault[0] in (None, method)), (None, None))
         if fault[1]:
             self.faults.remove(fault)
-            self.laws.fault(fault[1], request.method)
+            self.laws.fault(fault[1], method)
         match fault[1]:
             case "refuse":
                 return Response(403, {"cause": "MODIFICATION_NOT_ALLOWED"})
@@ -172,7 +175,7 @@ class Producer:
                 del self._all[name]
 
     def _discover(self):
-        service = {"serviceName": "nsmf-event-exposure", "scheme": "http"}
+        service = {"serviceName": self.service_name, "scheme": "http"}
         services = [
             service | {"serviceInstanceId": str(n), "ipEndPoints": [{"port": 8000 + n}]}
             for n in range(self.traits.services)

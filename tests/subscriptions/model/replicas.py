@@ -44,6 +44,7 @@ class Replica:
         self.store, self.tasks = Store(None, topic), Tasks()
         tokens, self._core = Tokens(loaded.settings.secrets), Core(loaded.settings)
         self._core.client._connect = lambda *where: producer
+        self._core.client._diagnosed = lambda failure, *where: asyncio.sleep(0, failure)  # it would dial
         entries, nrf = self.store.entries, self._core.nrf
         self._goals = Desired(tokens, nrf, self.tasks) if RELEASE else Goals(tokens, nrf, entries, self.tasks)
         self._routes = Routes(loaded.settings, tokens, entries, *([] if RELEASE else [self.store.evidence]))
@@ -85,7 +86,7 @@ class Replica:
         self._laws.published(events)
 
     async def accept(self, body, source, received, encoding):
-        self.take(source, json.loads(body)["eventNotifs"])
+        self.take(source, json.loads(body)["reportList" if source.service == "amf" else "eventNotifs"])
 
     def states(self, name):
         """What `status` shows for a subscription, each with its entry."""

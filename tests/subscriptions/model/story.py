@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bridge.config.loader import load
+from tests.subscriptions.model import amf
 from tests.subscriptions.model.laws import CONVERGENCE, Laws
 from tests.subscriptions.model.network import NRF, ROOT, Producer, Traits
 from tests.subscriptions.model.replicas import Replica, Topic
@@ -53,7 +54,9 @@ class Story:
         self.method = focus and focus.method
         self.original, self.removed_at = copy.deepcopy(self.wanted), {}
         self.laws, self.topic = Laws(self), Topic()
-        self.producer = Producer(traits, self.dice, self.laws)
+        self.is_amf = not focus and seed % 4 == 3
+        traits = replace(traits, get=False) if self.is_amf else traits
+        self.producer = (amf.Amf if self.is_amf else Producer)(traits, self.dice, self.laws)
         self.faulted = self.restarted = False
         self._numbers = itertools.count()
         self.laws.trace(f"{traits} {self.wanted}")
@@ -73,18 +76,24 @@ class Story:
     def knowable(self):
         traits = self.producer.traits
         silence = all("silence" in wanted and "notifFlag" not in wanted for wanted in self.wanted.values())
-        shown = (traits.get and traits.ids) or (traits.services and traits.recovery_time)
+        # An AMF is probed by setting its expiry again, which a counted subscription may not have.
+        endless = all("maxReportNbr" not in wanted for wanted in self.wanted.values())
+        readable = traits.get or (self.is_amf and traits.put and (traits.lifetime or endless))
+        shown = (readable and traits.ids) or (traits.services and traits.recovery_time)
         return not self.restarted or (not self.blind() and (shown or traits.lifetime or silence))
 
     def _loaded(self):
         discovered = self.producer.traits.services
+        where = {"discover": {}} if discovered else {"api_root": ROOT}
         settings = {
             "secret": "a secret of the model",
             "sbi": {"public_url": "http://bridge"},
             "kafka": {"bootstrap_servers": "kafka:9092"},
             "nrf": {"api_root": NRF, "register": False},
-            "producers": {"smf": {"discover": {}} if discovered else {"api_root": ROOT}},
-            "subscriptions": {name: _subscription(wanted) for name, wanted in self.wanted.items()},
+            "producers": {"smf": where | ({"service": "amf"} if self.is_amf else {})},
+            "subscriptions": {
+                name: _subscription(wanted, self.is_amf) for name, wanted in self.wanted.items()
+            },
         }
         with tempfile.NamedTemporaryFile("w") as file:
             json.dump(settings, file)
@@ -194,7 +203,8 @@ class Story:
         await self._pass(0)
 
 
-def _subscription(wanted):
+def _subscription(wanted, is_amf):
     request = {name: value for name, value in wanted.items() if name not in ("events", "silence")}
     request |= {"anyUeInd": True, "eventSubs": [{"event": name} for name in wanted["events"]]}
+    request = amf.request_for(wanted) if is_amf else request
     return {"producer": "smf", "request": request, "silence": wanted.get("silence")}

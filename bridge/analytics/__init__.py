@@ -1,0 +1,1 @@
+"""From the Avro schemas to what query engines take: SQL, and Parquet."""

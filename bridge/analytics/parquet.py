@@ -1,0 +1,100 @@
+"""Writes records as typed Parquet, one file for each topic, in bounded memory. It needs pyarrow."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any, Self
+
+import pyarrow
+import pyarrow.parquet
+
+from bridge.analytics.columns import Column, columns_of, table_of
+
+# Decoded rows take about thirty times the room of their Avro, so they become Arrow's columns early.
+_AVRO_AT_ONCE = 500_000
+_ARROW_AT_ONCE = 32_000_000
+_TYPES = {
+    "string": pyarrow.string(),
+    "bytes": pyarrow.binary(),
+    "long": pyarrow.int64(),
+    "double": pyarrow.float64(),
+    "boolean": pyarrow.bool_(),
+    "timestamp": pyarrow.timestamp("us", "UTC"),
+    "map": pyarrow.map_(pyarrow.string(), pyarrow.string()),
+}
+
+
+def _field(column: Column) -> Any:
+    parts = [_field(part) for part in column.parts]
+    nested = {"record": pyarrow.struct, "array": lambda parts: pyarrow.list_(parts[0])}.get(column.kind)
+    metadata = {"description": column.doc} if column.doc else None
+    return pyarrow.field(
+        column.name, nested(parts) if nested else _TYPES[column.kind], column.nullable, metadata
+    )
+
+
+class Files:
+    """Use it with `with`. Files get their names only when all are whole, so a failure spoils no earlier
+    export.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.counts: Counter[str] = Counter()
+        self._directory = directory
+        self._writers: dict[str, Any] = {}
+        self._rows: dict[str, list[dict[str, Any]]] = {}
+        self._batches: dict[str, list[Any]] = {}
+        self._avro_size = self._arrow_size = 0
+
+    def __enter__(self) -> Self:
+        self._directory.mkdir(parents=True, exist_ok=True)
+        return self
+
+    def __exit__(self, failure: object, *error: object) -> None:
+        try:
+            if failure is None:
+                self._convert()
+                self._flush()
+            for writer in self._writers.values():
+                writer.close()
+            for topic in self._writers if failure is None else ():
+                self._unfinished(topic).replace(self.path(topic))
+        finally:
+            for topic in self._writers:
+                self._unfinished(topic).unlink(missing_ok=True)
+
+    def path(self, topic: str) -> Path:
+        return self._directory / f"{table_of(topic)}.parquet"
+
+    def _unfinished(self, topic: str) -> Path:
+        return self.path(topic).with_suffix(".unfinished")
+
+    def open(self, topic: str) -> None:
+        """The topic gets a file, even if no record follows."""
+        if topic not in self._writers:
+            schema = pyarrow.schema(map(_field, columns_of(topic)))
+            self._writers[topic] = pyarrow.parquet.ParquetWriter(
+                self._unfinished(topic), schema, compression="zstd"
+            )
+            self.counts[topic] = 0
+
+    def add(self, topic: str, row: dict[str, Any], avro_size: int) -> None:
+        self.open(topic)
+        self._rows.setdefault(topic, []).append(row)
+        self.counts[topic] += 1
+        self._avro_size += avro_size
+        if self._avro_size > _AVRO_AT_ONCE:
+            self._convert()
+        if self._arrow_size > _ARROW_AT_ONCE:
+            self._flush()
+
+    def _convert(self) -> None:
+        for topic, rows in self._rows.items():
+            batch = pyarrow.RecordBatch.from_pylist(rows, self._writers[topic].schema)
+            self._batches.setdefault(topic, []).append(batch)
+            self._arrow_size += batch.nbytes
+        self._rows, self._avro_size = {}, 0
+
+    def _flush(self) -> None:
+        for topic, batches in self._batches.items():
+            self._writers[topic].write_table(pyarrow.Table.from_batches(batches))
+        self._batches, self._arrow_size = {}, 0

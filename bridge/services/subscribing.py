@@ -1,0 +1,159 @@
+"""How an API's subscriptions are made. Requests come in two layouts, and the rest of the bridge sees
+neither.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from bridge.models.times import to_text
+from bridge.services.api import Json, Place, Target, Violation
+
+# How far ahead an expiry is asked for. It must outlast an outage of Kafka, during which no replica leads.
+LEASE = 86400.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where things are in a request. Each `…_at` is the name of an attribute."""
+
+    wrapper: str | None  # holds everything but the feature mask
+    notif_uri_at: str
+    notif_id_at: str
+    trigger_at: str
+    most_reports_at: str
+    reports_at: str  # immediate reports, in the answer
+    supplied: tuple[str, ...]  # by the bridge or the producer, and so never configured
+    patches: bool  # it is modified with PATCH and cannot be read; otherwise it has PUT and GET
+
+
+FLAT = Layout(
+    wrapper=None,
+    notif_uri_at="notifUri",
+    notif_id_at="notifId",
+    trigger_at="notifMethod",
+    most_reports_at="maxReportNbr",
+    reports_at="eventNotifs",
+    supplied=("notifId", "notifUri", "subId", "eventNotifs"),
+    patches=False,
+)
+WRAPPED = Layout(
+    wrapper="subscription",
+    notif_uri_at="eventNotifyUri",
+    notif_id_at="notifyCorrelationId",
+    trigger_at="trigger",
+    most_reports_at="maxReports",
+    reports_at="reportList",
+    supplied=("notifyCorrelationId", "eventNotifyUri", "nfId"),
+    patches=True,
+)
+
+
+@dataclass(frozen=True)
+class Subscribing:
+    """Each `…_at` is the name of an attribute of the request."""
+
+    nf_type: str
+    service_name: str
+    request_type: str
+    events_at: str
+    mask_at: str
+    expiry_at: str
+    reporting_at: str | None  # where the reporting options sit, if not beside the events
+    short_form: Callable[[list[str]], Json]  # the request that `events:` stands for
+    violations: Callable[[Json], Iterator[Violation]]
+    option_features: Callable[[Json], set[int]]  # those that a request needs beside its events' own
+    target: Callable[[Json], Target]
+    layout: Layout = FLAT
+    event_name_at: str | None = "event"  # None where the list of events holds bare names
+    collection: str = "/subscriptions"
+    alternatives_at: tuple[str, str, str] | None = None  # for our other IPv4, IPv6 and DNS addresses
+    needs_expiry: bool = False  # no subscription is endless, so we ask for a lease and renew it
+    # What the text forbids and 0.1.0 let through. These are warnings, where `violations` are errors.
+    objections: Callable[[Json], Iterable[str]] = lambda request: ()
+    later_features: Callable[[Json], set[int]] = lambda request: set()  # that 0.1.0 did not offer
+    needs_nf_id: Callable[[Json], bool] = lambda request: False
+    other_topics: Callable[[Json], Iterable[str]] = lambda request: ()  # beside those of its events
+
+    @property
+    def path(self) -> str:
+        return f"/{self.service_name}/v1"
+
+    @property
+    def patches(self) -> bool:
+        return self.layout.patches
+
+    # These read a request, or an answer, in which anything may be wrong.
+
+    def inner(self, request: Json) -> Json:
+        return _object(request, self.layout.wrapper)
+
+    def reporting(self, request: Json) -> Json:
+        return _object(self.inner(request), self.reporting_at)
+
+    def events(self, request: Json) -> list[str]:
+        listed = self.inner(request).get(self.events_at)
+        names = (
+            wanted.get(self.event_name_at) if isinstance(wanted, dict) else wanted
+            for wanted in (listed if isinstance(listed, list) else ())
+        )
+        return [name for name in names if isinstance(name, str)]
+
+    def most_reports(self, request: Json) -> int | None:
+        options, layout = self.reporting(request), self.layout
+        once = options.get(layout.trigger_at, "ONE_TIME" if self.needs_expiry else None) == "ONE_TIME"
+        return 1 if once else options.get(layout.most_reports_at) or None
+
+    # These make what is sent.
+
+    def body(self, request: Json, notif_id: str, notif_uri: str, nf_id: str, now: float) -> Json:
+        """The request with what the bridge supplies."""
+        body, layout = dict(_filled(request, notif_uri)), self.layout
+        if layout.wrapper or self.needs_nf_id(request):
+            self.inner(body).setdefault("nfId", nf_id)
+        self.inner(body).update({layout.notif_id_at: notif_id, layout.notif_uri_at: notif_uri})
+        if self.needs_expiry and self.most_reports(request) is None:
+            self.reporting(body).setdefault(self.expiry_at, to_text(int(now + LEASE)))
+        return body
+
+    def patch(self, option: str, value: Any) -> list[Json]:
+        """A JSON Patch that sets one reporting option."""
+        return [{"op": "replace", "path": f"/{self.reporting_at}/{option}", "value": value}]
+
+    def reporting_violations(self, request: Json) -> Iterator[Violation]:
+        """The rules that all APIs share on how reports are sent."""
+        options, trigger = self.reporting(request), self.layout.trigger_at
+        place: Place = tuple(filter(None, (self.layout.wrapper, self.reporting_at)))
+        # One fork of free5GC's UPF takes only its own name for the period.
+        if options.get(trigger) == "PERIODIC" and not {"repPeriod", "reportPeriod"} & options.keys():
+            yield (*place, trigger), "PERIODIC needs repPeriod"
+        if options.get("repPeriod", 1) <= 0:
+            yield (*place, "repPeriod"), "must be at least 1 second"
+        for criteria in options.keys() & {"partitionCriteria", "partitioningCriteria"}:
+            if "sampRatio" not in options:
+                yield (*place, criteria), "needs sampRatio"
+
+
+def reporting_objections(options: Json) -> Iterator[str]:
+    if "notifFlagInstruct" in options and options.get("notifFlag") != "DEACTIVATE":
+        yield "notifFlagInstruct goes only with notifFlag: DEACTIVATE"
+    if "mutingSetting" in options:
+        yield "mutingSetting belongs in an answer"
+
+
+def mask_of(features: Iterable[int]) -> int:
+    return sum(1 << (number - 1) for number in set(features))
+
+
+def _object(parent: Json, name: str | None) -> Json:
+    found = parent.get(name) if name else parent
+    return found if isinstance(found, dict) else {}
+
+
+def _filled(value: Any, notif_uri: str) -> Any:
+    """A copy. An attribute that is newer than our types may need the notifUri, written as `{notifUri}`."""
+    if isinstance(value, dict):
+        return {name: _filled(item, notif_uri) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_filled(item, notif_uri) for item in value]
+    return notif_uri if value == "{notifUri}" else value

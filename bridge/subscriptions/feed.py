@@ -1,0 +1,61 @@
+"""The `feed` topic: when each subscription's coverage changed, so that a gap can be told from a quiet
+network.
+"""
+
+import time
+import uuid
+from collections.abc import Awaitable, Callable
+
+from bridge.avro import catalog
+from bridge.avro.catalog import FEED, Record
+from bridge.subscriptions.planning.state import Cause, Entry, Phase
+from bridge.subscriptions.store import Store
+
+_NAMESPACE = uuid.UUID("6f1d3c52-7b0e-4a59-9d41-2c8e5a7f30b6")
+_RESTARTED: dict[str, bool] = {Cause.RESTARTED: True, Cause.EXPIRED: False, Cause.TERMINATED: False}
+
+
+def changes(before: Entry | None, after: Entry) -> list[tuple[str, str, Entry]]:
+    """Each change and its reason, with the entry of the subscription that it is about."""
+    active = after.phase is Phase.ACTIVE
+    if before is None or before.phase is not Phase.ACTIVE:
+        return [("STARTED", Cause.SUBSCRIBED, after)] if active else []
+    if not active:
+        return [("LOST" if after.phase is Phase.PENDING else "ENDED", after.cause or Cause.REMOVED, before)]
+    if before.site != after.site:
+        return [("ENDED", Cause.RECONFIGURED, before), ("STARTED", Cause.RECONFIGURED, after)]
+    if before.generation != after.generation and after.cause in (Cause.SILENT, Cause.TERMINATED):
+        return [("LOST", after.cause, before), ("STARTED", Cause.SUBSCRIBED, after)]
+    return [("STARTED", Cause.RECONFIGURED, after)] if before.digest != after.digest else []
+
+
+def attach(store: Store, publish: Callable[[list[Record]], Awaitable[object]]) -> None:
+    """A record goes before its change is saved. If the leader dies between the two, it comes twice,
+    with one id.
+    """
+
+    async def announce(before: Entry | None, after: Entry) -> None:
+        if records := [_record(store, *change) for change in changes(before, after)]:
+            await publish(records)
+
+    store.before_saving = announce
+
+
+def _record(store: Store, change: str, reason: str, entry: Entry) -> Record:
+    micros, heard = time.time_ns() // 1000, store.evidence.of(entry.slot)
+    proofs = (entry.confirmed_at, entry.renewed_at, store.evidence.read_at.get(entry.slot, 0))
+    confirmed = max(*proofs, heard.at if heard.generation == entry.generation else 0)
+    row = {
+        "eventId": str(
+            uuid.uuid5(_NAMESPACE, f"{entry.slot} {entry.generation} {entry.confirmed_at} {change}")
+        ),
+        "receivedAt": micros,
+        "producer": entry.producer,
+        "producerInstance": entry.instance,
+        "subscription": entry.subscription,
+        "change": change,
+        "reason": str(reason),
+        "lastConfirmedAt": round(confirmed * 1e6),
+        "producerRestarted": _RESTARTED.get(reason) if change == "LOST" else None,
+    }
+    return Record(FEED, entry.subscription.encode(), catalog.for_topic(FEED).encode(row), micros // 1000)

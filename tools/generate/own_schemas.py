@@ -1,0 +1,146 @@
+"""The Avro schemas of the topics that are the bridge's own, and the parts that all schemas are made of."""
+
+from typing import Any
+
+Schema = dict[str, Any]
+
+TIME = {"type": "long", "logicalType": "timestamp-micros"}
+
+
+def field(name: str, kind: Any, doc: str, **default: Any) -> Schema:
+    return {"name": name, "type": kind, **default, **({"doc": doc} if doc else {})}
+
+
+def optional(name: str, kind: Any, doc: str = "") -> Schema:
+    return field(name, ["null", kind], doc, default=None)
+
+
+def record(name: str, doc: str, fields: list[Schema]) -> Schema:
+    namespace, _, name = name.rpartition(".")
+    mark = "by `make generate`; do not edit"
+    return {
+        "type": "record",
+        "name": name,
+        "namespace": namespace,
+        "doc": doc,
+        "generated": mark,
+        "fields": fields,
+    }
+
+
+ORIGIN = [
+    field("receivedAt", TIME, "When the bridge received it."),
+    field("producer", "string", "The producer's name in the bridge's configuration."),
+    optional("producerInstance", "string", "The producer's NF instance id, if the NRF found it."),
+    field("subscription", "string", "The subscription's name in the bridge's configuration."),
+]
+
+
+ACK_RESULT = record(
+    "sbi.AckResult",
+    "How one ack command ended.",
+    [
+        optional("eventId", "string", "Of the event that was answered. Null if the token was unreadable."),
+        field("outcome", "string", "DELIVERED, REJECTED, EXPIRED or INVALID."),
+        optional("detail", "string", "Why, if it was not delivered."),
+        optional("status", "long", "The SMF's last HTTP status."),
+        field("attempts", "long", "How many times the bridge tried to post it."),
+        optional("producer", "string", "The producer's name in the bridge's configuration."),
+        optional("subscription", "string", "The subscription's name in the bridge's configuration."),
+        field("finishedAt", TIME, "When the outcome was known."),
+        field("commandPartition", "long", "The command's partition in the acks topic."),
+        field("commandOffset", "long", "The command's offset in that partition."),
+    ],
+)
+
+DEAD_LETTER = record(
+    "sbi.DeadLetter",
+    "Something that was received and could not be published.",
+    [
+        field("letterId", "string", "A UUID, shared by the parts of one letter."),
+        *ORIGIN,
+        optional("supi", "string", "Of the subscription, if it was for one UE."),
+        optional("gpsi", "string", "Of the subscription, if it was for one UE."),
+        field("reason", "string", "A TS 29.500 cause, RECORD_TOO_LARGE or RECORD_REFUSED."),
+        field("detail", "string", "What was wrong, in words."),
+        field("body", "bytes", "This part of the bytes received. If `topic` is set, of the Avro record."),
+        optional("contentEncoding", "string", "gzip, if the body came compressed."),
+        optional(
+            "events", {"type": "array", "items": "long"}, "Which events were left out. Null: all of them."
+        ),
+        optional("topic", "string", "The topic that refused the record, without the prefix."),
+        field("part", "long", "Counted from 0.", default=0),
+        field("parts", "long", "How many parts the letter has.", default=1),
+    ],
+)
+
+
+_SLICE = {
+    "type": "record",
+    "name": "sbi.types.Snssai",
+    "fields": [
+        optional("sst", "long", "The slice's type: 1 is broadband, 2 low latency, 3 massive IoT."),
+        optional("sd", "string", "Tells slices of one type apart. Six hexadecimal digits, in upper case."),
+    ],
+}
+
+USAGE = record(
+    "sbi.Usage",
+    "One measurement of one UE's traffic, in plain numbers.",
+    [
+        field("eventId", "string", "This record's UUID. A record delivered twice has the same one."),
+        *ORIGIN,
+        field("sourceEventId", "string", "The eventId of the event that it comes from."),
+        field("source", "string", "That event's topic, without the prefix."),
+        optional("timeStamp", TIME, "When the producer reported it."),
+        optional("startTime", TIME, "The start of the period that was measured."),
+        optional("endTime", TIME, "The end of that period."),
+        optional("supi", "string", "The subscriber's permanent identity. A UPF seldom knows it."),
+        optional("gpsi", "string", "The subscriber's public identity, such as a phone number."),
+        optional("ueIpv4Addr", "string", "The UE's IPv4 address."),
+        optional("ueIpv6Prefix", "string", "The UE's IPv6 prefix."),
+        optional("pduSeId", "long", "The PDU session's number, which the UE uses again later."),
+        optional("dnn", "string", "The name of the data network."),
+        optional("snssai", _SLICE, "The network slice."),
+        optional("appId", "string", "The application, if the measurement is of one."),
+        optional("ulBytes", "long", "Bytes from the UE."),
+        optional("dlBytes", "long", "Bytes to the UE."),
+        optional("totalBytes", "long", "Bytes in both directions: as reported, or else the sum of the two."),
+        optional("ulPackets", "long", "Packets from the UE."),
+        optional("dlPackets", "long", "Packets to the UE."),
+        optional(
+            "totalPackets", "long", "Packets in both directions: as reported, or else the sum of the two."
+        ),
+        optional(
+            "ulBitsPerSecond", "double", "The rate from the UE, in bits a second. Of a trend, the mean."
+        ),
+        optional("dlBitsPerSecond", "double", "The rate to the UE, in bits a second. Of a trend, the mean."),
+        optional(
+            "cumulative",
+            "boolean",
+            "True if the counters are running totals, false if they cover the period, null if that is "
+            "unknown.",
+        ),
+    ],
+)
+
+FEED = record(
+    "sbi.FeedChange",
+    "A subscription began or stopped covering the network, so that a gap can be told from a quiet spell.",
+    [
+        field("eventId", "string", "This record's UUID. A record delivered twice has the same one."),
+        field("receivedAt", TIME, "When the bridge noticed the change."),
+        *ORIGIN[1:],
+        field("change", "string", "STARTED, LOST (against our will) or ENDED (as configured)."),
+        field(
+            "reason",
+            "string",
+            "STARTED: SUBSCRIBED or RECONFIGURED. LOST: NOT_FOUND, RESTARTED, EXPIRED, SILENT or TERMINATED. "
+            "ENDED: FINISHED, UNLISTED, REMOVED or RECONFIGURED.",
+        ),
+        field("lastConfirmedAt", TIME, "When it was last known to work. A gap began after this."),
+        optional(
+            "producerRestarted", "boolean", "For LOST, whether the producer restarted. Null if unknown."
+        ),
+    ],
+)
