@@ -1,9 +1,9 @@
 FROM python:3.11.13-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY bridge bridge
 COPY schemas schemas
-RUN python -m venv /opt/sbi-bridge && /opt/sbi-bridge/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/sbi-bridge && /opt/sbi-bridge/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 FROM python:3.11.13-slim-bookworm
 COPY --from=build /opt/sbi-bridge /opt/sbi-bridge

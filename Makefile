@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos bench spark
+.PHONY: demo test lint generate chaos model bench spark constraints
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
@@ -20,11 +20,20 @@ generate: .venv/.has-demo
 chaos: .venv/.has-test
 	$(BIN)/python -m tools.chaos $(ARGS)
 
+model: .venv/.has-test
+	$(BIN)/python -m tests.subscriptions.model --steps 100000 $(ARGS)
+
 spark: .venv/.has-test .venv/.has-spark
 	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py $(ARGS)
 
 bench: .venv/.has-demo
 	$(BIN)/python -m benchmarks $(ARGS)
+
+constraints:
+	rm -rf .venv-image && $(PYTHON) -m venv .venv-image && .venv-image/bin/pip install --quiet .
+	{ echo '# The versions that the image installs. `make constraints` writes this file.'; \
+	  .venv-image/bin/pip list --format freeze --exclude sbi-bridge --exclude pip --exclude setuptools; } > constraints.txt
+	rm -rf .venv-image
 
 .venv/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'

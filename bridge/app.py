@@ -82,7 +82,7 @@ async def run(loaded: Loaded) -> None:
         await stopping.wait()
         log.info("stopping")
         _exit_within(settings.stop_timeout)
-        await bridge.stop(port, patience=settings.stop_timeout / 2)
+        await bridge.stop(port, time_limit=settings.stop_timeout / 2)
     log.info("stopped")
 
 
@@ -122,7 +122,7 @@ class Bridge:
                 )
                 self._handler.is_from_nrf = self._nf_status.is_notification
 
-        self._advisor = Advisor(self._goals, self._store, ingest.lookalikes)
+        self._advisor = Advisor(self._goals, self._store, ingest.likely_dialects)
         self.status = Status(
             publisher,
             self._handler.budget,
@@ -153,7 +153,7 @@ class Bridge:
         self.status.listening = True
 
         # Only now may a producer be told to notify us.
-        for work in (self._election.stand, self._runner.run, self._runner.share_evidence, self._acks.run):
+        for work in (self._election.run, self._runner.run, self._runner.share_evidence, self._acks.run):
             self.background.start(work())
         self.background.start(self.reloader.watch())
         self.background.start(self._advisor.run())
@@ -162,7 +162,7 @@ class Bridge:
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())
         if self._nf_status:
-            self.background.start(self._nf_status.spread())
+            self.background.start(self._nf_status.tell_all_replicas())
             self.background.start(self._nf_status.stay_subscribed())
         _tune_process()
         return port
@@ -174,12 +174,12 @@ class Bridge:
         if self._publisher.cluster.health.error is None:
             await self._store.loaded.wait()
 
-    async def stop(self, port: Port, patience: float) -> None:
+    async def stop(self, port: Port, time_limit: float) -> None:
         """Subscriptions stay at their producers, for the other replicas or the next start."""
         self.status.listening = False
         await asyncio.gather(
-            port.close(patience),
-            self._runner.stop(patience),
+            port.close(time_limit),
+            self._runner.stop(time_limit),
             self._acks.stop(),
             *([self._nf_status.unsubscribe()] if self._nf_status else []),
         )

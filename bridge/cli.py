@@ -185,6 +185,9 @@ def _add_trying(commands: Any) -> None:
         commands, "demo", "demo.demo", "Run a local Kafka, a simulated core and the bridge.", config=False
     )
     demo.add_argument("--keep-running", action="store_true", help="leave it all up, and print the addresses")
+    demo.add_argument(
+        "--leave-acks", action="store_true", help="with --keep-running: leave acks to your own application"
+    )
     demo.add_argument("--kafka", metavar="HOST:PORT", help="use this broker, with the topic prefix sbi-demo")
     simulate = _command(
         commands, "simulate", "simulate.simulate", "Run the simulated core alone.", config=False

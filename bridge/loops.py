@@ -18,20 +18,20 @@ class Restart(Transient):
 
 
 class Loop:
-    """Supervises one piece of work, which must call `advanced` at least once in `patience` seconds."""
+    """Supervises one piece of work, which must call `advanced` at least once in `time_limit` seconds."""
 
-    def __init__(self, name: str, health: Health, patience: float = 28) -> None:
+    def __init__(self, name: str, health: Health, time_limit: float = 28) -> None:
         self.name = name
         self.health = health
         self.restarts = 0
         self.advanced_at: float | None = None
-        self._patience = patience
+        self._time_limit = time_limit
         self._deadline: asyncio.Timeout | None = None
 
     def advanced(self) -> None:
         self.advanced_at = time.time()
         self.health.worked()
-        self._expect_progress_by(asyncio.get_running_loop().time() + self._patience)
+        self._expect_progress_by(asyncio.get_running_loop().time() + self._time_limit)
 
     def rest(self) -> None:
         """There is nothing to do, so no progress is due until the next `advanced`."""
@@ -62,9 +62,11 @@ class Loop:
 
     async def _watch(self, work: Callable[[], Awaitable[None]]) -> None:
         try:
-            async with asyncio.timeout(self._patience) as self._deadline:
+            async with asyncio.timeout(self._time_limit) as self._deadline:
                 await work()
         except TimeoutError:
-            raise Transient(f"it made no progress for {self._patience:g} s, and was started afresh") from None
+            raise Transient(
+                f"it made no progress for {self._time_limit:g} s, and was started afresh"
+            ) from None
         finally:
             self._deadline = None

@@ -35,10 +35,10 @@ class Tasks:
             name = getattr(task.get_coro(), "__qualname__", "a task")
             _crashes.failed(f"{name} ended with {type(task.exception()).__name__}; see the log, and restart")
 
-    async def finish(self, patience: float = 0) -> None:
-        """Wait up to `patience` seconds for the tasks, then cancel the rest."""
-        if self._running and patience > 0:
-            await asyncio.wait(self._running, timeout=patience)
+    async def finish(self, time_limit: float = 0) -> None:
+        """Wait up to `time_limit` seconds for the tasks, then cancel the rest."""
+        if self._running and time_limit > 0:
+            await asyncio.wait(self._running, timeout=time_limit)
         for task in self._running:
             task.cancel()
         if self._running:
@@ -64,7 +64,7 @@ def backoff(first: float, longest: float) -> Callable[[tenacity.RetryCallState],
 
 
 def until_it_works(longest: float = 2.0) -> tenacity.AsyncRetrying:
-    """For work that must be done however long it takes. It is bounded in pace and ends by cancellation."""
+    """Retries with no end but cancellation, at most `longest` seconds apart."""
 
     def report(state: tenacity.RetryCallState) -> None:
         error = state.outcome.exception() if state.outcome else None

@@ -1,3 +1,4 @@
+import compileall
 import os
 
 import pytest
@@ -5,13 +6,17 @@ from confluent_kafka.admin import AdminClient
 
 from bridge.sandbox.kafka import ApacheKafka, local_kafka
 from tests.support.needs import lacking
-from tests.support.world import World
+from tests.support.world import ROOT, World
 from tools.chaos.proxy import Proxy
 
 pytest_plugins = ["tests.support.release", "tests.support.secured"]
 
 if os.environ.get("CI"):
     os.environ["SBI_BRIDGE_KAFKA"] = "apache"
+
+
+def pytest_configure():
+    compileall.compile_dir(ROOT / "bridge", quiet=1)  # or, under PYTHONDONTWRITEBYTECODE, each process would
 
 
 @pytest.hookimpl(tryfirst=True)

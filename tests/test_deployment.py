@@ -7,11 +7,14 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from functools import partial
 from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from bridge import __version__
 from bridge.config.loader import load
@@ -339,3 +342,13 @@ async def test_wheel_installed_outside_the_checkout_runs_the_main_job(tmp_path):
     outside["env"]["SBI_BRIDGE_KAFKA"] = "built-in"
     ran = await run(*command, "demo", **outside)
     assert ran.code == 0, ran.out + ran.err
+
+
+def test_image_pins_every_dependency_within_its_range_and_names_no_url():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()[1:]
+    assert [line for line in lines if not re.fullmatch(r"[\w.-]+==[\w.]+", line)] == []
+    pinned = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
+    for needed in map(
+        Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    ):
+        assert pinned[canonicalize_name(needed.name)] in needed.specifier

@@ -8,7 +8,7 @@ import yaml
 from bridge.config.loader import load
 from tests.support.world import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LEAST = {
     "secret": "s",
     "sbi": {"public_url": "http://bridge"},

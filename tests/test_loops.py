@@ -39,7 +39,7 @@ async def fail(loop):
     ],
 )
 async def test_loop_is_replaced_and_shown_as_a_problem_until_it_advances(fault, shown):
-    loop, mended = Loop("test", health.Health("a test"), patience=0.05), asyncio.Event()
+    loop, mended = Loop("test", health.Health("a test"), time_limit=0.05), asyncio.Event()
 
     async def work():
         if not loop.restarts:

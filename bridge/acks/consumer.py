@@ -40,7 +40,7 @@ class AckConsumer:
     async def stop(self) -> None:
         self._stopping = True
         if self._member:
-            await self._member.let_go()
+            await self._member.release_partitions()
 
     async def _consume(self) -> None:
         await topics.require(self._cluster, ACKS)
@@ -52,6 +52,7 @@ class AckConsumer:
                 await self._wait_for_room()
 
     def _served(self) -> None:
+        """Called after each poll that Kafka answered."""
         assert self._member
         if not self._member.consumer.partitions_for_topic(self._cluster.name(ACKS)):
             raise Restart("the acks topic is gone")  # and so nothing is assigned, and nothing fails

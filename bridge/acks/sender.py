@@ -1,4 +1,4 @@
-"""Takes one command to its outcome."""
+"""Takes one ack command to its outcome: opens its token, and posts the AckOfNotify until that expires."""
 
 import asyncio
 import time
@@ -56,7 +56,7 @@ class Sender:
         self._ttl = ttl
         self._gates: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
         self._waiting: Counter[str] = Counter()
-        self._answers: Counter[str] = Counter()  # final ones, from each producer
+        self._answers: Counter[str] = Counter()  # how many each producer has given that need no retry
 
     async def send(self, value: bytes | None) -> Result:
         result = Result()
@@ -104,9 +104,8 @@ class Sender:
                 result.attempts += 1
                 reply = await self._core.client.request(peer, "POST", target.uri, body, _CALLBACK)
             result.status = reply.status
-            failure = (
-                None if reply.ok else replace(reply, method="").failure()
-            )  # an ackUri stays out of records
+            # With no method the message leaves out the URL, and so the ackUri stays out of ack-results.
+            failure = None if reply.ok else replace(reply, method="").failure()
             self._answers[target.root] += not isinstance(failure, Transient)
             if failure:
                 raise failure

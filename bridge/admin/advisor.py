@@ -18,11 +18,11 @@ _MOST_NAMED = 5
 
 
 class Advisor:
-    def __init__(self, goals: Goals, store: Store, lookalikes: Mapping[str, str]) -> None:
-        """`lookalikes` gives the dialect that each producer's events resemble."""
+    def __init__(self, goals: Goals, store: Store, likely_dialects: Mapping[str, str]) -> None:
+        """`likely_dialects` gives the dialect that each producer's events resemble."""
         self._goals = goals
         self._store = store
-        self._lookalikes = lookalikes
+        self._likely_dialects = likely_dialects
         self._started = time.time()
         self._address, self._dialects, self._quiet = (
             Health(name, warning=True) for name in ("sbi.public_url", "dialects", "quiet subscriptions")
@@ -33,7 +33,7 @@ class Advisor:
         while True:
             await asyncio.sleep(_TICK)
             self._dialects.set(self._wrong_dialects())
-            self._quiet.set(self._never_heard())
+            self._quiet.set(self._quiet_subscriptions())
             if self._events_arrive():
                 self._address.worked()
             elif time.monotonic() >= probe_at:
@@ -44,17 +44,19 @@ class Advisor:
 
     def _events_arrive(self) -> bool:
         evidence = self._store.evidence
-        return bool(evidence.own) or any(heard.at > self._started for heard in evidence.shared.values())
+        return bool(evidence.own) or any(
+            deliveries.at > self._started for deliveries in evidence.shared.values()
+        )
 
     def _wrong_dialects(self) -> str:
         producers = self._goals.settings.producers
         return "; ".join(
             f"{name} looks like {dialect}, so set producers.{name}.dialect to {dialect}"
-            for name, dialect in self._lookalikes.items()
+            for name, dialect in self._likely_dialects.items()
             if name in producers and producers[name].dialect != dialect
         )
 
-    def _never_heard(self) -> str | None:
+    def _quiet_subscriptions(self) -> str | None:
         names = {
             goal.source.subscription: None
             for slot, goal in self._goals.by_slot().items()

@@ -105,14 +105,14 @@ class Status:
             metrics.SPOOL_LIMIT_BYTES.set(spool.options.max_size)
             metrics.SPOOL_AGE_SECONDS.set(spool.age)
         states = Counter((row["name"], row["state"]) for row in self._subscriptions())
-        heard: dict[str, float] = {}
+        last_event_at: dict[str, float] = {}
         for slot, own in self.store.evidence.own.items():
             name = slot.partition("@")[0]
-            heard[name] = max(own.at, heard.get(name, 0))
+            last_event_at[name] = max(own.at, last_event_at.get(name, 0))
         metrics.SUBSCRIPTIONS.clear()
         metrics.LAST_EVENT.clear()
         for name in self.goals.settings.subscriptions:
-            metrics.LAST_EVENT.labels(name).set(heard.get(name, 0))
+            metrics.LAST_EVENT.labels(name).set(last_event_at.get(name, 0))
             for state in STATES:
                 metrics.SUBSCRIPTIONS.labels(name, state).set(states[name, state])
 
@@ -136,7 +136,7 @@ class Status:
         return [self._subscription(entry, everything.get(slot)) for slot, entry in sorted(entries.items())]
 
     def _subscription(self, entry: Entry, goal: Goal | None) -> Json:
-        seen = Observed(revision=self.goals.revision, loaded_at=self.goals.loaded_at)
+        observed = Observed(revision=self.goals.revision, loaded_at=self.goals.loaded_at)
         own = self.store.evidence.own.get(entry.slot)
         implicit = goal and goal.request is None and entry.phase is Phase.PENDING
         return {
@@ -145,7 +145,7 @@ class Status:
             "apiRoot": goal.source.root if goal else None,
             "instance": entry.instance,
             "state": Phase.IMPLICIT.value if implicit else entry.state(time.time()),
-            "error": entry.trouble or (overruled(goal, entry, seen) if goal else None),
+            "error": entry.trouble or (overruled(goal, entry, observed) if goal else None),
             "remark": entry.remark,
             "expiry": entry.expiry and to_text(entry.expiry),
             "features": entry.features,

@@ -33,8 +33,9 @@ def _field(column: Column) -> Any:
 
 
 class Files:
-    """Use it with `with`. Files get their names only when all are whole, so a failure spoils no earlier
-    export.
+    """The files of one export. Use it with `with`.
+
+    They get their names only when all are whole, so a failure spoils no earlier export.
     """
 
     def __init__(self, directory: Path) -> None:

@@ -74,14 +74,14 @@ WITH measured AS (
 -- A measurement belongs to the latest session that began before it under the same name: the UE and session
 -- number, the UE alone, or, as from a UPF, an address.
 timeline AS (
-  SELECT concat(ue, '/', CAST(coalesce(pduSeId, -1) AS STRING)) AS name, startTime AS moment, 0 AS turn,
+  SELECT concat(ue, '/', CAST(coalesce(pduSeId, -1) AS String)) AS name, startTime AS moment, 0 AS turn,
     sessionId AS candidate, NULL AS usageId FROM sessions
   UNION ALL SELECT ue, startTime, 0, sessionId, NULL FROM sessions
   UNION ALL SELECT ipv4Addr, startTime, 0, sessionId, NULL FROM sessions WHERE ipv4Addr != ''
   UNION ALL SELECT ipv6Prefix, startTime, 0, sessionId, NULL FROM sessions WHERE ipv6Prefix != ''
   UNION ALL
   SELECT CASE WHEN pduSeId IS NOT NULL AND coalesce(supi, gpsi) IS NOT NULL
-      THEN concat(coalesce(supi, gpsi), '/', CAST(coalesce(pduSeId, -1) AS STRING))
+      THEN concat(coalesce(supi, gpsi), '/', CAST(coalesce(pduSeId, -1) AS String))
       ELSE coalesce(ueIpv4Addr, ueIpv6Prefix, supi, gpsi) END,
     measuredAt, 1, NULL, eventId
   FROM measured

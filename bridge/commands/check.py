@@ -1,4 +1,4 @@
-"""`check`. Whatever its probes change, they undo."""
+"""`check`: validates the configuration, and with `--connect` probes what `run` needs, undoing any change."""
 
 import asyncio
 import signal

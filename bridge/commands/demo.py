@@ -51,6 +51,8 @@ async def demo(arguments: Namespace) -> int:
             code = await _show(core, application)
             if arguments.keep_running and code == 0:
                 application.quiet = True
+                if arguments.leave_acks:
+                    await application.tasks.finish()
                 _say(
                     f"\nStill running; Ctrl-C stops it.\n  Status page  {bridge.admin}/\n"
                     f"  Kafka        {kafka['bootstrap_servers']}\n  Bridge       {bridge.url}\n"

@@ -45,8 +45,10 @@ def _empty_keys(loaded: Loaded) -> Iterator[str]:
 def _requests(settings: Settings) -> Iterator[str]:
     for name, subscription in settings.subscriptions.items():
         api = APIS[settings.producers[subscription.producer].service]
-        how = api.subscribing
+        subscribing = api.subscribing
         if subscription.request:
-            foreign = filter(None, (elsewhere(api, event) for event in how.events(subscription.request)))
-            for remark in dict.fromkeys([*how.objections(subscription.request), *foreign]):
+            foreign = filter(
+                None, (elsewhere(api, event) for event in subscribing.events(subscription.request))
+            )
+            for remark in dict.fromkeys([*subscribing.objections(subscription.request), *foreign]):
                 yield f"subscriptions.{name}: {remark}, so the producer may refuse it"

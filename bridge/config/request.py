@@ -29,40 +29,46 @@ def build(
     The state topic holds a digest of the request. So whatever a later version adds to the same configuration
     stays out of `request`, or an upgrade would change every live subscription.
     """
-    how, reader = api.subscribing, _Reader(api.subscribing.layout.supplied)
+    subscribing, reader = api.subscribing, _Reader(api.subscribing.layout.supplied)
     written = subscription.request
     if written is None:
-        written = how.short_form(reader.events(api, subscription.events or ()))
+        written = subscribing.short_form(reader.events(api, subscription.events or ()))
         if reader.faults:
             return subscription, reader.faults
-    shape, wrapper = shape_of(models_of(api.name).REQUEST), how.layout.wrapper
+    shape, wrapper = shape_of(models_of(api.name).REQUEST), subscribing.layout.wrapper
     if wrapper and wrapper not in written:  # it may be left out
         outer = {name: value for name, value in written.items() if name in shape.attributes}
         written = outer | {wrapper: {name: value for name, value in written.items() if name not in outer}}
-    request = reader.value(shape, _alternatives(how, alt_addresses) | written, ("request",))
+    request = reader.value(shape, _alternatives(subscribing, alt_addresses) | written, ("request",))
     if reader.faults:
-        return subscription, _placed(subscription, how, reader.faults)
+        return subscription, _placed(subscription, subscribing, reader.faults)
     more: set[int] = set()
-    if subscription.send_features and written.get(how.mask_at, "") is not None and how.mask_at not in request:
+    if (
+        subscription.send_features
+        and written.get(subscribing.mask_at, "") is not None
+        and subscribing.mask_at not in request
+    ):
         numbers = {n for offered in event_features(api, request).values() for n in offered}
-        request[how.mask_at] = (
-            f"{mask_of(numbers | how.option_features(request) | set(subscription.features)):X}"
+        request[subscribing.mask_at] = (
+            f"{mask_of(numbers | subscribing.option_features(request) | set(subscription.features)):X}"
         )
-        more = how.later_features(request)
-    faults = [(("request", *place), message) for place, message in how.violations(request)]
-    return subscription.resolved(request, more), _placed(subscription, how, faults)
+        more = subscribing.later_features(request)
+    faults = [(("request", *place), message) for place, message in subscribing.violations(request)]
+    return subscription.resolved(request, more), _placed(subscription, subscribing, faults)
 
 
-def _placed(subscription: Subscription, how: Subscribing, faults: list[Violation]) -> list[Violation]:
-    """By their places in what was written."""
+def _placed(subscription: Subscription, subscribing: Subscribing, faults: list[Violation]) -> list[Violation]:
+    """The faults, moved from their places in the full request to those in what the user wrote."""
     if subscription.events:
         return [(("events",), f"{message}; write it out under `request`") for _, message in faults]
-    absent = None if how.layout.wrapper in (subscription.request or ()) else how.layout.wrapper
+    absent = (
+        None if subscribing.layout.wrapper in (subscription.request or ()) else subscribing.layout.wrapper
+    )
     return [(tuple(step for step in place if step != absent), message) for place, message in faults]
 
 
 def elsewhere(api: Api, event: str) -> str | None:
-    """A message about an event that is another API's, if it is."""
+    """If the event belongs to another API than this one, a message that says which."""
     homes = [other.name for other in APIS.values() if other.event(event)]
     if not homes or api.name in homes:
         return None
@@ -75,16 +81,16 @@ def event_features(api: Api, request: Json) -> dict[str, tuple[int, ...]]:
     return {event.name: event.features for event in events if event}
 
 
-def _alternatives(how: Subscribing, addresses: tuple[str, ...]) -> Json:
+def _alternatives(subscribing: Subscribing, addresses: tuple[str, ...]) -> Json:
     found: Json = {}
-    if how.alternatives_at is None:
+    if subscribing.alternatives_at is None:
         return found
     for address in addresses:
         try:
             place = {4: 0, 6: 1}[ipaddress.ip_address(address).version]
         except ValueError:
             place = 2
-        found.setdefault(how.alternatives_at[place], []).append(address)
+        found.setdefault(subscribing.alternatives_at[place], []).append(address)
     return found
 
 
@@ -155,9 +161,7 @@ class _Reader:
 
 
 def _unchecked(raw: Any) -> Any:
-    """A value whose type we do not know. Unless it is quoted, what reads as JSON's number or switch is
-    one.
-    """
+    """Guess the JSON type of a value that has no 3GPP type: `5` and `true` are text only if quoted."""
     if isinstance(raw, dict):
         return {name: _unchecked(item) for name, item in raw.items()}
     if isinstance(raw, list):

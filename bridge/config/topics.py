@@ -10,14 +10,15 @@ from bridge.errors import BadConfiguration
 from bridge.services import APIS
 from bridge.services.api import OTHER
 
-# A name that these APIs have keeps the meaning that it had before the others came. The PCF's is
-# `pcf.plmn-ch`.
+# A bare event name means the event of these APIs where they have one, as it did before the others were added.
+# So `PLMN_CH` is the SMF's, and the PCF's is written `pcf.plmn-ch`.
 FIRST_APIS = ("af", "smf", "upf")
 
 
 def event_topics(names: Sequence[str]) -> list[str]:
-    """The topics of events named as `PDU_SES_EST`, `smf.pdu-ses-est`, `smf` or `usage`. With no names,
-    every API's.
+    """The topics that names such as `PDU_SES_EST`, `smf.pdu-ses-est`, `smf` or `usage` stand for.
+
+    No names stand for the event topics of every API.
     """
     meanings: dict[str, list[str]] = {topic: [topic] for topic in DERIVED}
     for api in APIS.values():

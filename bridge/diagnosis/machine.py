@@ -17,7 +17,7 @@ async def bridge_is_running(settings: Settings) -> bool:
 
 
 def other_ports(settings: Settings) -> Iterator[Finding]:
-    """Those beside `sbi.listen`, which the caller holds meanwhile, so that a clash with it shows too."""
+    """Try the admin and schema ports. The caller holds `sbi.listen`, so that a clash with it shows too."""
     with ExitStack() as held:
         for setting, address in settings.other_ports.items():
             try:

@@ -22,10 +22,10 @@ _MOST_PROBED = 20
 
 
 async def nrf(client: Nrf) -> Probe:
-    how = APIS["smf"].subscribing
+    subscribing = APIS["smf"].subscribing
     await client.register()
     try:
-        found = profiles.read(await client.discover(how, {}), how.service_name).instances
+        found = profiles.read(await client.discover(subscribing, {}), subscribing.service_name).instances
     except Permanent as error:  # it matters only to producers with `discover`, whose own probes then fail
         yield Finding("note", f"discovery {error.message}", error.fix)
     else:
@@ -33,12 +33,14 @@ async def nrf(client: Nrf) -> Probe:
 
 
 async def instances(core: Core, settings: Settings, name: str) -> list[Instance | None]:
-    """Those that the NRF lists, or just None for a producer with an `api_root`."""
+    """The producer's instances that the NRF lists, or just None for a producer with an `api_root`."""
     producer = settings.producers[name]
-    how = APIS[producer.service].subscribing
+    subscribing = APIS[producer.service].subscribing
     if producer.discover is None or core.nrf is None:
         return [None]
-    found = profiles.read(await core.nrf.discover(how, producer.discover), how.service_name).instances
+    found = profiles.read(
+        await core.nrf.discover(subscribing, producer.discover), subscribing.service_name
+    ).instances
     if not found:
         raise Permanent("the NRF lists no producer for this query", fix=f"check producers.{name}.discover")
     return list(found[:_MOST_PROBED])
@@ -50,15 +52,15 @@ async def producer(core: Core, settings: Settings, name: str) -> Probe:
     for found in await instances(core, settings, name):
         root = found.root if found else options.api_root or ""
         peer = core.peer(name, root, options.http, found.ids[0] if found else None)
-        how = APIS[options.service].subscribing
+        subscribing = APIS[options.service].subscribing
         paths = paths_of(options)
-        read = await core.client.request(peer, "GET", f"{root}{paths[0]}{how.collection}/{PROBE_ID}")
+        read = await core.client.request(peer, "GET", f"{root}{paths[0]}{subscribing.collection}/{PROBE_ID}")
         if read.status == 401 or (read.status == 403 and not own):
             raise read.failure()
         notes = []
         if any(not subscription.implicit for subscription in own):
-            notes = await _takes_subscriptions(core, peer, how, paths, options.service)
-            if read.status in (405, 501) and not how.patches:
+            notes = await _takes_subscriptions(core, peer, subscribing, paths, options.service)
+            if read.status in (405, 501) and not subscribing.patches:
                 fix = "set `silence` on its subscriptions, so that a restart is noticed"
                 notes.append(Finding("note", "it cannot read subscriptions back", fix))
         yield Finding("ok", f"{root} answers over HTTP/{options.http}")
@@ -67,10 +69,12 @@ async def producer(core: Core, settings: Settings, name: str) -> Probe:
 
 
 async def _takes_subscriptions(
-    core: Core, peer: Peer, how: Subscribing, paths: tuple[str, ...], service: str
+    core: Core, peer: Peer, subscribing: Subscribing, paths: tuple[str, ...], service: str
 ) -> list[Finding]:
     async def post(path: str) -> Reply:
-        return await core.client.request(peer, "POST", f"{peer.root}{path}{how.collection}", _NOT_JSON)
+        return await core.client.request(
+            peer, "POST", f"{peer.root}{path}{subscribing.collection}", _NOT_JSON
+        )
 
     for path in paths:
         if (reply := await post(path)).status not in answers.NOT_SUPPORTED:
@@ -82,15 +86,15 @@ async def _takes_subscriptions(
                     raise Permanent(
                         f"it serves this API at {path}", fix=f"set {peer.setting}.dialect to {name}"
                     )
-        raise answers.no_such_api(reply, how, peer)
+        raise answers.no_such_api(reply, subscribing, peer)
     if reply.status in (401, 403, 502, 503, 504):
         raise reply.failure()
     if reply.ok:
         with suppress(BridgeError):
-            if url := answers.created_url(reply, how, peer):
+            if url := answers.created_url(reply, subscribing, peer):
                 await core.client.request(peer, "DELETE", url)
     if reply.ok or (await post(f"/{PROBE_ID}/v1")).status == reply.status:
-        if other := answers.other_function(reply, how):
+        if other := answers.other_function(reply, subscribing):
             raise Permanent(f"{peer.root} is an {other}", fix=f"check {peer.setting}.api_root")
         text = f"it answers {reply.status} to nonsense too, so it is not known to take subscriptions"
         return [Finding("note", text, "--wait 30s makes a real one")]

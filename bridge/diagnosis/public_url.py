@@ -19,11 +19,15 @@ async def obstacle(sbi: Sbi, url: str | None = None) -> Obstacle | None:
     request = f"GET {target.raw_path} HTTP/1.1\r\nHost: {target.raw_authority}\r\nConnection: close\r\n\r\n"
     with suppress(OSError):
         context = reach.trusting_anyone() if target.scheme == "https" else None
-        heard = await reach.knock(target, context, request.encode())
+        reaction = await reach.knock(target, context, request.encode())
         # With `client_ca` we cannot get past the handshake, but we know our own certificate.
-        if heard.certificate and sbi.tls and _is_in(heard.certificate, sbi.tls.cert.read_text("latin-1")):
-            return None if url else await _naming_fault(target, heard.certificate)
-        if NO_SUBSCRIPTION.encode() in heard.answer:
+        if (
+            reaction.certificate
+            and sbi.tls
+            and _is_in(reaction.certificate, sbi.tls.cert.read_text("latin-1"))
+        ):
+            return None if url else await _naming_fault(target, reaction.certificate)
+        if NO_SUBSCRIPTION.encode() in reaction.answer:
             return None
     fix = f"{_SETTING} must lead to sbi.listen, which is {sbi.listen}"
     found = await reach.at_the_port(target, _SETTING)

@@ -47,7 +47,7 @@ class Trial:
         self._tokens = Tokens([secrets.token_urlsafe(32)])
         self._arrivals: dict[str, _Arrival] = defaultdict(_Arrival)
 
-    async def run(self, name: str, patience: float, may_leave: bool) -> Probe:
+    async def run(self, name: str, time_limit: float, may_leave: bool) -> Probe:
         settings, arrival = self._settings, self._arrivals[name]
         own = [n for n, s in settings.subscriptions.items() if s.producer == name and not s.implicit]
         if not own:
@@ -64,10 +64,10 @@ class Trial:
             for goal in goals:
                 await self._subscribe(goal, cleanup, left)
             with suppress(TimeoutError):
-                await asyncio.wait_for(arrival.came.wait(), patience)
+                await asyncio.wait_for(arrival.came.wait(), time_limit)
         silent = Finding(
             "FAIL",
-            f"it took the subscription, and no notification came in {patience:g} s",
+            f"it took the subscription, and no notification came in {time_limit:g} s",
             f"make a UE do something meanwhile, and see that the producer can reach sbi.public_url, "
             f"which is {settings.sbi.public_url}",
         )
@@ -75,30 +75,30 @@ class Trial:
             yield finding
 
     def _way_to(self, source: Source) -> tuple[Peer, Subscribing]:
-        how = APIS[source.service].subscribing
-        return self._core.peer(source.producer, source.root, source.http, source.instance), how
+        subscribing = APIS[source.service].subscribing
+        return self._core.peer(source.producer, source.root, source.http, source.instance), subscribing
 
     async def _can_delete(self, goal: Goal) -> bool:
-        """One that can says so in ProblemDetails of an id that it does not know. A bare 404 is a router's."""
-        peer, how = self._way_to(goal.source)
+        """Whether a DELETE of an unknown id gets ProblemDetails. A bare 404 means no such route."""
+        peer, subscribing = self._way_to(goal.source)
         if goal.source.service in dialects.DIALECTS[goal.source.dialect].cannot_delete:
             return False
-        url = f"{peer.root}{goal.paths[0]}{how.collection}/{producers.PROBE_ID}"
+        url = f"{peer.root}{goal.paths[0]}{subscribing.collection}/{producers.PROBE_ID}"
         reply = await self._core.client.request(peer, "DELETE", url)
         return reply.ok or (reply.status in (400, 404) and bool(reply.json()))
 
     async def _subscribe(self, goal: Goal, cleanup: AsyncExitStack, left: list[Finding]) -> None:
-        (peer, how), source = self._way_to(goal.source), goal.source
+        (peer, subscribing), source = self._way_to(goal.source), goal.source
         uri = self._tokens.notif_uri(self._settings.sbi.public_url, source)
-        body = how.body(
+        body = subscribing.body(
             requests.unmuted(goal.request or {}),
             source.subscription,
             uri,
             self._core.instance_id,
             time.time(),
         )
-        reply = await post(self._core.client.request, peer, how, goal.paths, body)
-        url = answers.created_url(reply, how, peer)
+        reply = await post(self._core.client.request, peer, subscribing, goal.paths, body)
+        url = answers.created_url(reply, subscribing, peer)
 
         async def undo() -> None:
             try:

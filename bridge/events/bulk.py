@@ -1,4 +1,4 @@
-"""Weighs a large JSON text without building it. Memory and time follow from its values, not its bytes."""
+"""Counts the values in a large JSON text without parsing it, since they decide the memory it will take."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from bridge.errors import Problem
 MAX_VALUES = 2048 * 1024  # TS 29.501 §6.2 allows as many leaves
 MAX_CONTAINERS = 500_000
 MAX_NAMES = 100_000  # in one object
-WORTH_WEIGHING = 400_000  # bytes; a shorter text can do no harm
+WORTH_COUNTING = 400_000  # bytes; a shorter text can do no harm
 
 _PIECE = 262_144
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"{}[]:,.eErs'))
@@ -16,7 +16,7 @@ _INNERMOST = re.compile(rb"\{:*\}")
 _DEEPEST = 32
 
 
-def weigh(body: bytes) -> int:
+def count_values(body: bytes) -> int:
     """About how many values it holds. Raises Problem beyond a limit."""
     if not (encoding := json.detect_encoding(body)).startswith("utf-8"):
         body = body.decode(encoding, "replace").encode()

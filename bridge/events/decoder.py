@@ -18,13 +18,17 @@ from bridge.services.api import Api, Signal
 MAX_INVALID_PARAMS = 20
 MAX_UNUSABLE = 10_000
 # Records may outgrow their notification, but not without end: one long notifId is copied into each.
-_GROWTH, _ALLOWANCE, _OVERHEAD = 8, 1_000_000, 200
+_GROWTH = 8  # times the body's size
+_ALLOWANCE = 1_000_000  # bytes more, for any body
+_OVERHEAD = 200  # bytes that a record takes in memory beside its value
 _MAX_SIGNALS = 20
 _new = tuple.__new__  # makes a NamedTuple in half the time of its own constructor
 _INDEXES = [f"{index:06x}" for index in range(1024)]
 
 
 class Decoded:
+    """What one notification gave."""
+
     __slots__ = ("derived", "deviations", "records", "sample", "signals", "source", "topic", "unusable")
 
     def __init__(self, source: Source) -> None:
@@ -34,7 +38,7 @@ class Decoded:
         self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
-        self.signals: tuple[str, ...] = ()  # about the subscription, as `Heard.signals` holds them
+        self.signals: tuple[str, ...] = ()  # about the subscription, as `Deliveries.signals` holds them
         self.unusable: dict[int, str] = {}  # the reason, by the event's index
 
 
@@ -136,6 +140,7 @@ class Decoder:
 
 
 def key_of(api: Api, row: Row) -> bytes:
+    """The Kafka key: the SUPI, else the GPSI, else the UE's address, else the subscription's name."""
     key: str = row.get("supi") or row.get("gpsi") or _address(api, row) or row["subscription"]
     return key.encode()
 

@@ -32,7 +32,7 @@ class _LongNumber:
 
 def parse(body: bytes) -> Any:
     """Read JSON, with fractions as Decimal. Raises Problem if it is not JSON, or holds too much."""
-    if len(body) > bulk.WORTH_WEIGHING and bulk.weigh(body) > _MOST_AT_ONCE:
+    if len(body) > bulk.WORTH_COUNTING and bulk.count_values(body) > _MOST_AT_ONCE:
         return _parse_unusual(body)  # slower, but it lets other threads run, which jiter does not
     try:
         return jiter.from_json(
@@ -120,9 +120,7 @@ def _spelled_out(surrogate: re.Match[str]) -> str:
 
 
 def is_broken(value: Any) -> bool:
-    """Whether any string or name in it has a lone surrogate, which also stands for a byte that is not
-    UTF-8.
-    """
+    """Whether any string or name in it has a lone surrogate, or a byte that was not UTF-8."""
     kind = type(value)
     if kind is dict:
         return any(map(is_broken, value)) or any(map(is_broken, value.values()))

@@ -1,4 +1,8 @@
-"""The careful way through an event that its model refused: keep what is valid, and note all the rest."""
+"""Reads an event that its strict model refused, value by value.
+
+Valid and repairable values go to their columns. What broke the specification is kept in `deviations`, and
+attributes with no column in `extensions`.
+"""
 
 from collections.abc import Mapping
 from json.encoder import encode_basestring
@@ -64,9 +68,7 @@ class Mender:
             if attribute is None or attribute.column in row:
                 self._extend(f"{pointer}/{jsontext.pointer_step(name)}", value)
             elif type(value) in _SIMPLE and type(own := attribute.shape) is Scalar and own.base is not object:
-                row[attribute.column] = self._scalar(
-                    own, value, pointer, name
-                )  # the usual case, by a short cut
+                row[attribute.column] = self._scalar(own, value, pointer, name)  # a short cut past `_value`
             elif value is not None:
                 row[attribute.column] = self._value(attribute.shape, value, f"{pointer}/{name}")
             elif attribute.nullable:

@@ -9,8 +9,7 @@ import ipaddress
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, reduce
-from operator import getitem
+from functools import lru_cache
 from typing import Any
 
 from bridge.events.repairs import repair_kind
@@ -156,6 +155,8 @@ def _undo_repair(row: Row, pointer: str) -> None:
     """Digits that were sent where a number or quantity belongs may have been repaired into one."""
     *parents, last = (int(step) if step.isdecimal() else step for step in pointer.split("/")[1:])
     with suppress(LookupError, TypeError):
-        parent: Any = reduce(getitem, parents, row)
+        parent: Any = row
+        for step in parents:
+            parent = parent[step]
         if "ps-" not in str(parent[last]):
             parent[last] = None

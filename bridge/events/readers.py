@@ -1,4 +1,4 @@
-"""Reads one event: by its model if that takes it as it is, and otherwise through the mender."""
+"""Reads one event: in one call to its strict model if it is valid, and otherwise through the mender."""
 
 from collections.abc import Callable
 from functools import cache

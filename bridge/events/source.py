@@ -32,6 +32,8 @@ class Source:
 
 
 class Receipt:
+    """When a notification came, and what the ids of its events are made from."""
+
     __slots__ = ("micros", "stem")
 
     def __init__(self, micros: int, stem: str) -> None:

@@ -19,6 +19,7 @@ _NUMBERS = (*_TOTALS[0], *_TOTALS[1], "ulBitsPerSecond", "dlBitsPerSecond")
 
 
 def rows(measure: Measure, topic: str, row: Row, raw: Row, dialect: Dialect) -> Iterator[Row]:
+    """The usage records of one event, from its validated `row` and its `raw` JSON."""
     event_id, get = row["eventId"], row.get
     shared = {name: get(name) for name in _ORIGIN + _OF_THE_EVENT}
     if (snssai := get("snssai")) and (sd := snssai.get("sd")):

@@ -65,7 +65,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                     await self.consumer.commit({p: OffsetAndMetadata(*at) for p, at in moved.items()})
                 assignment.committed |= moved
 
-    async def let_go(self) -> None:
+    async def release_partitions(self) -> None:
         """What has not finished after winding down is left, uncommitted, to the partition's next owner."""
         assignment, self._assignment = self._assignment, _Assignment()
         assignment.over = True
@@ -75,7 +75,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         await self._commit(assignment)
 
     async def on_partitions_revoked(self, revoked: Any) -> None:
-        await self.let_go()
+        await self.release_partitions()
 
     async def on_partitions_assigned(self, assigned: Any) -> None:
         assignment, found = self._assignment, {}
@@ -101,4 +101,4 @@ async def join(
             yield member
         finally:
             committing.cancel()
-            await member.let_go()
+            await member.release_partitions()

@@ -1,4 +1,4 @@
-"""One topic's records, in order: straight to Kafka while it keeps up, and through the spool while not."""
+"""A lane carries one topic's records in order: straight to Kafka while it keeps up, else by the spool."""
 
 import asyncio
 import time
@@ -9,7 +9,7 @@ from bridge.errors import BridgeError, Transient
 from bridge.health import incident
 from bridge.logs import log
 from bridge.loops import Loop
-from bridge.spool.commit import Commit
+from bridge.spool.commit import GroupCommit
 from bridge.spool.queue import Spool
 from bridge.tasks import until_it_works
 
@@ -18,7 +18,7 @@ _CHUNK_BYTES, _LARGEST_CHUNK_BYTES = 1_000_000, 8_000_000
 _PACE = 0.003
 
 
-class _Group(Commit):
+class _Group(GroupCommit):
     """Records that go to Kafka in one send, unless the deadline comes first."""
 
     def __init__(self, deadline: asyncio.TimerHandle) -> None:
@@ -38,14 +38,14 @@ class Lane:
         topic: str,
         deliver: Callable[[list[Record]], Awaitable[None]],
         spool: Spool | None,
-        patience: float,
+        time_limit: float,
         loop: Loop,
     ) -> None:
         self.loop = loop
         self._topic = topic
         self._deliver = deliver
         self._spool = spool
-        self._patience = patience
+        self._time_limit = time_limit
         self._spooling = bool(spool and spool.holds(topic))
         self._sending: _Group | None = None
         self._waiting: _Group | None = None
@@ -57,7 +57,7 @@ class Lane:
         if self._spooling and self._spool:
             return self._spool.append(self._topic, records)
         if self._waiting is None:
-            self._waiting = _Group(asyncio.get_running_loop().call_later(self._patience, self.divert))
+            self._waiting = _Group(asyncio.get_running_loop().call_later(self._time_limit, self.divert))
             self._arrived.set()
         return self._waiting.add(self._topic, records)
 

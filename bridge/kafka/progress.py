@@ -1,4 +1,4 @@
-"""How far one partition of commands has got, when they finish in any order."""
+"""How far a group has got in one partition, when its records finish in any order."""
 
 import json
 from bisect import bisect_right
@@ -8,10 +8,11 @@ _MAX_METADATA = 4000  # brokers take 4096 characters by default
 
 
 class Progress:
-    """Kafka keeps one offset: the oldest unfinished. What has finished beyond it goes in the commit's
-    metadata, so that the next owner of the partition does not repeat it.
+    """The offset to commit is that of the oldest unfinished record.
 
-    Format 1 of that metadata is `{"v": 1, "done": [start, end, start, end, …]}`, counted from the offset.
+    What has finished beyond it goes in the commit's metadata, so that the next owner of the partition does
+    not repeat it. Format 1 of that is `{"v": 1, "done": [start, end, start, end, …]}`, counted from the
+    offset.
     """
 
     def __init__(self, offset: int = 0, metadata: str = "") -> None:

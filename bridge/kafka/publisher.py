@@ -80,7 +80,7 @@ class Publisher:
             self._preparing.set("; ".join(map(str, troubles[:3])))
 
     async def stay_prepared(self, registered: bool) -> None:
-        """So that a topic or schema that cannot be used shows before its first event, and no longer."""
+        """Try again the topics and schemas that failed, so that `status` shows a fault while it lasts."""
         while True:
             if self._unprepared:
                 await self.prepare(self._configured)
@@ -103,7 +103,7 @@ class Publisher:
     def publish_to(self, topic: str, records: list[Record]) -> asyncio.Future[None]:
         return (self._lanes.get(topic) or self._open_lane(topic)).submit(records)
 
-    def letter(self, letter: dead_letters.Letter) -> list[Record]:
+    def dead_letter_records(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""
         metrics.DEAD_LETTERS.add(reason := letter["reason"])
         if (count := metrics.DEAD_LETTERS.counts[(reason,)]) & (count - 1) == 0:  # the 1st, 2nd, 4th, 8th…
@@ -121,9 +121,9 @@ class Publisher:
         self.topics.add(topic)
         self._health[topic] = Health("publishing", topic=name)
         # One attempt at a send may have to look up the topic, get a producer id, connect and write.
-        loop = Loop(f"lane {topic}", Health("the lane", topic=name), patience=20 + 8 * timeout)
-        patience = self.spool.options.after if self.spool else timeout
-        lane = self._lanes[topic] = Lane(topic, partial(self._deliver, topic), self.spool, patience, loop)
+        loop = Loop(f"lane {topic}", Health("the lane", topic=name), time_limit=20 + 8 * timeout)
+        time_limit = self.spool.options.after if self.spool else timeout
+        lane = self._lanes[topic] = Lane(topic, partial(self._deliver, topic), self.spool, time_limit, loop)
         self._tasks.start(lane.run())
         return lane
 
@@ -140,10 +140,12 @@ class Publisher:
         metrics.PUBLISH_SECONDS.observe(time.monotonic() - started)
         metrics.PUBLISHED.add(count=len(records) - len(refused))
         if refused and topic == DEAD_LETTER:
-            await self._keep(refused, report)
+            await self._keep_in_spool(refused, report)
         elif refused:
             letters = (dead_letters.for_record(record, why, why == TOO_LARGE) for record, why in refused)
-            await self._set_aside([part for letter in letters for part in self.letter(letter)], report)
+            await self._queue_dead_letters(
+                [part for letter in letters for part in self.dead_letter_records(letter)], report
+            )
 
     def _report(self, topic: str, trouble: BridgeError | None) -> None:
         self._lanes[topic].loop.advanced()
@@ -174,26 +176,32 @@ class Publisher:
         if not framed:
             return refused
         refusals = await (
-            self.writer.insist(topic, framed, report) if self.spool else self.writer.send(topic, framed)
+            self.writer.send_until_confirmed(topic, framed, report)
+            if self.spool
+            else self.writer.send(topic, framed)
         )
         return refused + [(records[index], why) for index, why in sorted(refusals.items())]
 
-    async def _set_aside(self, letters: list[Record], report: _Report) -> None:
-        """It needs no room in the spool, which may be full of the very records that these letters replace."""
+    async def _queue_dead_letters(self, letters: list[Record], report: _Report) -> None:
+        """Queue the dead letters of refused records.
+
+        They may exceed the spool's limit, since it may be full of the very records that they replace.
+        """
         if self.spool is None:
             await self.publish(letters)
             return
         try:
             await (self._lanes.get(DEAD_LETTER) or self._open_lane(DEAD_LETTER)).store(letters, self.spool)
         except Transient:  # the disk is full too
-            if refused := await _persist(partial(self._write, DEAD_LETTER, letters, report), report):
-                await self._keep(refused, report)
+            if refused := await _retry_step(partial(self._write, DEAD_LETTER, letters, report), report):
+                await self._keep_in_spool(refused, report)
 
-    async def _keep(self, refused: list[tuple[Record, str]], report: _Report) -> None:
+    async def _keep_in_spool(self, refused: list[tuple[Record, str]], report: _Report) -> None:
+        """Dead letters that their own topic refuses stay in the spool until the next start."""
         why = refused[0][1]
         if self.spool is None:
             raise Permanent(f"the dead-letter topic refuses a letter ({why}), and the spool is off")
-        await _persist(partial(self.spool.append, KEPT, [record for record, _ in refused], True), report)
+        await _retry_step(partial(self.spool.append, KEPT, [record for record, _ in refused], True), report)
         self._kept.failed(
             f"{self.cluster.name(DEAD_LETTER)} refuses some letters ({why}). They stay in the spool; "
             "change the topic's limits, and restart"
@@ -205,7 +213,7 @@ def _stamped(records: list[Record]) -> list[Record]:
     return [record._replace(timestamp=now) for record in records]
 
 
-async def _persist(step: Callable[[], Awaitable[_Result]], report: _Report) -> _Result:
+async def _retry_step(step: Callable[[], Awaitable[_Result]], report: _Report) -> _Result:
     """Repeat one step of a delivery. Starting the delivery over would repeat what Kafka has confirmed."""
 
     async def attempt() -> _Result:

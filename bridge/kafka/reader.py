@@ -20,7 +20,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.group import Finish
 from bridge.kafka.topics import FORBIDDEN
 
-# For the programs of others, so it is the standard library's. With no set-up, warnings go to standard error.
+# `bridge.client` runs in other people's programs, so it logs with the standard library, not structlog.
 notices = logging.getLogger("bridge.client")
 
 _LOOK_FOR_TOPICS_EVERY = 1.0
@@ -123,7 +123,7 @@ class Scan:
         self._ends = await consumer.end_offsets(partitions)
         if self._since is None:
             self._positions = dict(self._ends)
-        elif self._since:
+        elif self._since and await _searches_by_time(consumer, partitions):
             found = await consumer.offsets_for_times(dict.fromkeys(partitions, int(self._since * 1000)))
             self._positions = {
                 p: min(found[p].offset, end) if found[p] else end for p, end in self._ends.items()
@@ -139,6 +139,11 @@ class Scan:
             consumer.unsubscribe()
         for partition in self._positions.keys() & set(partitions):
             consumer.seek(partition, self._positions[partition])
+
+
+async def _searches_by_time(consumer: Consumer, partitions: list[Any]) -> bool:
+    """librdkafka's built-in cluster finds nothing for any time, so it is read whole and filtered."""
+    return any((await consumer.offsets_for_times(dict.fromkeys(partitions, 1))).values())
 
 
 async def read_in_group(

@@ -32,7 +32,7 @@ _BATCH_BYTES = 500_000
 _REQUEST_BYTES, _FEWEST_REQUEST_BYTES = 1_000_000, 32_000  # Event Hubs takes 1,046,528
 _SHRUNK_FOR = 60.0
 _HANG_UPS = 6  # in a row, on one large record alone: the broker takes no request of that size
-_LEADERS_LAST = 30.0
+_LEADERS_KEPT_FOR = 30.0
 _WRITTEN = (0, errors.DuplicateSequenceNumber.errno)
 _ABOUT_SIZE = (errors.MessageSizeTooLargeError.errno, errors.RecordListTooLargeError.errno)
 _ABOUT_THE_RECORDS = (*_ABOUT_SIZE, errors.InvalidTimestampError.errno, requests.INVALID_RECORD)
@@ -44,7 +44,7 @@ _ABOUT_THE_SEQUENCE = tuple(
 
 @dataclass
 class _Sequence:
-    """What the broker knows us by at one partition."""
+    """The idempotent producer id and next sequence number at one partition."""
 
     producer: tuple[int, int]
     next: int = 0
@@ -52,9 +52,10 @@ class _Sequence:
 
 
 @dataclass
-class _Queue:
-    """What one send still has for one partition: the indexes of the records, in groups that are not
-    merged.
+class _PartitionQueue:
+    """The records that one send has yet to write to one partition, as indexes into `_Send.records`.
+
+    Each batch is made from the first group alone, so that a refused batch can be split and tried in parts.
     """
 
     partition: int
@@ -66,10 +67,12 @@ class _Queue:
 
 @dataclass
 class _Send:
+    """One call to write records to a topic, and how far it has got."""
+
     topic: str
     records: Sequence[Record]
     report: Callable[[BridgeError | None], object]
-    queues: list[_Queue] | None = None
+    queues: list[_PartitionQueue] | None = None
     refused: Refusals = field(default_factory=dict)
     last_place: tuple[int, int] = (-1, -1)  # the partition and first offset of the last confirmed batch
     trouble: BridgeError | None = None
@@ -112,7 +115,7 @@ class Writer:
             raise Permanent(f"{self._cluster.name(record.topic)} does not take the record: {sent.refused[0]}")
         return sent.last_place
 
-    async def insist(
+    async def send_until_confirmed(
         self, topic: str, records: Sequence[Record], report: Callable[[BridgeError | None], object]
     ) -> Refusals:
         """Like `send`, but it never gives up. `report` hears of each step: None, or what holds it up."""
@@ -133,6 +136,7 @@ class Writer:
         return send
 
     async def _complete(self, send: _Send) -> None:
+        """Try until every record is written or refused. Sends to one topic take turns, to keep the order."""
         async with self._turns[send.topic]:
             try:
                 try:
@@ -143,7 +147,7 @@ class Writer:
                 await self._retry(send)
             finally:
                 for queue in send.queues or ():
-                    self._forget(send.topic, queue.partition, only_if_in_doubt=True)
+                    self._reset_producer_id(send.topic, queue.partition, only_if_in_doubt=True)
 
     async def _retry(self, send: _Send) -> None:
         retrying = tenacity.AsyncRetrying(
@@ -162,16 +166,16 @@ class Writer:
     async def _attempt(self, send: _Send) -> None:
         """Write all that can be written now. Raises if any partition is left."""
         leaders, asked_at = self._leaders.get(send.topic) or ([], 0.0)
-        if not leaders or time.monotonic() - asked_at > _LEADERS_LAST:
+        if not leaders or time.monotonic() - asked_at > _LEADERS_KEPT_FOR:
             leaders = (await topics.require(self._cluster, send.topic)).leaders
             self._leaders[send.topic] = leaders, time.monotonic()
         if send.queues is None or any(queue.partition >= len(leaders) for queue in send.queues):
             self._partition(send, len(leaders))
-        by_leader: dict[int, list[_Queue]] = {}
+        by_leader: dict[int, list[_PartitionQueue]] = {}
         for queue in send.queues or ():
             by_leader.setdefault(leaders[queue.partition], []).append(queue)
-        feeds = [self._feed(send, leader, queues) for leader, queues in by_leader.items()]
-        troubles = [await feeds[0]] if len(feeds) == 1 else await asyncio.gather(*feeds)
+        writes = [self._write_to_broker(send, leader, queues) for leader, queues in by_leader.items()]
+        troubles = [await writes[0]] if len(writes) == 1 else await asyncio.gather(*writes)
         send.queues = [queue for queue in send.queues or () if queue.groups]
         if trouble := next(filter(None, troubles), None):
             raise Transient(f"Kafka did not take records for {self._cluster.name(send.topic)}: {trouble}")
@@ -182,7 +186,7 @@ class Writer:
         if send.queues is not None:
             left = sorted(index for queue in send.queues for group in queue.groups for index in group)
             for queue in send.queues:
-                self._forget(send.topic, queue.partition)
+                self._reset_producer_id(send.topic, queue.partition)
         records, limit = send.records, self._cluster.settings.max_record_size
         chosen: list[list[int]] = [[] for _ in range(count)]
         for index in left:
@@ -191,9 +195,11 @@ class Writer:
                 send.refused[index] = TOO_LARGE
             else:
                 chosen[(murmurhash2(key, _JAVA_SEED) & 0x7FFFFFFF) % count].append(index)
-        send.queues = [_Queue(number, deque([group])) for number, group in enumerate(chosen) if group]
+        send.queues = [
+            _PartitionQueue(number, deque([group])) for number, group in enumerate(chosen) if group
+        ]
 
-    async def _feed(self, send: _Send, leader: int, queues: list[_Queue]) -> str | None:
+    async def _write_to_broker(self, send: _Send, leader: int, queues: list[_PartitionQueue]) -> str | None:
         """Empty the queues of one broker, with one request under way. Gives the trouble with any."""
         if leader < 0:
             return f"partition {queues[0].partition} has no leader"
@@ -212,7 +218,7 @@ class Writer:
                 self._shrink(send, chosen, hung_up=isinstance(error, errors.KafkaConnectionError))
                 return self._cluster.brokers.trouble or cause_of(error)
             for queue in chosen:
-                if failure := self._settle(send, queue, answers[queue.partition]):
+                if failure := self._apply_answer(send, queue, answers[queue.partition]):
                     trouble = failure
                 if failure or not queue.groups:
                     queues.remove(queue)
@@ -220,10 +226,10 @@ class Writer:
                 send.report(None)
         return trouble
 
-    async def _next_request(self, send: _Send, queues: list[_Queue]) -> list[_Queue]:
+    async def _next_request(self, send: _Send, queues: list[_PartitionQueue]) -> list[_PartitionQueue]:
         """The queues whose next batches fit in one request."""
         limit = self._shrunk[0] if time.monotonic() < self._shrunk[1] else _REQUEST_BYTES
-        chosen: list[_Queue] = []
+        chosen: list[_PartitionQueue] = []
         size = 0
         for queue in queues:
             if (send.topic, queue.partition) not in self._sequences:
@@ -249,7 +255,7 @@ class Writer:
             chosen.append(queue)
         return chosen
 
-    def _settle(self, send: _Send, queue: _Queue, answer: Written) -> str | None:
+    def _apply_answer(self, send: _Send, queue: _PartitionQueue, answer: Written) -> str | None:
         """Act on a partition's answer. Gives the trouble, if the same records must be tried later."""
         sequence, code = self._sequences[send.topic, queue.partition], answer.code
         queue.hang_ups = 0
@@ -259,18 +265,18 @@ class Writer:
             return None
         if code in _ABOUT_THE_RECORDS:
             sequence.unanswered -= 1
-            self._sort_out(
+            self._isolate_refused(
                 send, queue, TOO_LARGE if code in _ABOUT_SIZE else error_name(code), answer.culprits
             )
             return None
         if code in _ABOUT_THE_SEQUENCE:
-            self._forget(send.topic, queue.partition)
+            self._reset_producer_id(send.topic, queue.partition)
             queue.batch = None
         if code == topics.FORBIDDEN:
             return "the Kafka user needs the right Write on it"
         return f"partition {queue.partition}: {error_name(code)}"
 
-    def _sort_out(self, send: _Send, queue: _Queue, why: str, culprits: list[int]) -> None:
+    def _isolate_refused(self, send: _Send, queue: _PartitionQueue, why: str, culprits: list[int]) -> None:
         """A batch was refused for what is in it. If the broker names no record, its halves are tried."""
         group, queue.batch = queue.groups.popleft(), None
         named = {group[place] for place in culprits if 0 <= place < len(group)}
@@ -280,9 +286,9 @@ class Writer:
         send.refused |= dict.fromkeys(named or group, why)
         if rest := [index for index in group if index not in send.refused]:
             queue.groups.appendleft(rest)
-        self._forget(send.topic, queue.partition, only_if_in_doubt=True)
+        self._reset_producer_id(send.topic, queue.partition, only_if_in_doubt=True)
 
-    def _shrink(self, send: _Send, failed: list[_Queue], hung_up: bool) -> None:
+    def _shrink(self, send: _Send, failed: list[_PartitionQueue], hung_up: bool) -> None:
         """A broker hangs up on a request that is too large, and a slow link times out on one."""
         size = sum(len(queue.batch or b"") for queue in failed)
         if size <= _FEWEST_REQUEST_BYTES:
@@ -295,14 +301,15 @@ class Writer:
                 queue.hang_ups = queue.hang_ups + 1 if hung_up else 0
                 if queue.hang_ups == _HANG_UPS:
                     queue.hang_ups = 0
-                    self._sort_out(send, queue, TOO_LARGE, [])
+                    self._isolate_refused(send, queue, TOO_LARGE, [])
             elif queue.failures > 1 and len(queue.batch or b"") > limit:
                 # The smaller batch keeps the sequence number, so the broker takes only one of the two.
                 queue.batch = None
 
-    def _forget(self, topic: str, partition: int, only_if_in_doubt: bool = False) -> None:
-        """Go on under a new producer id. Other records at a spent sequence number would be dropped as
-        copies.
+    def _reset_producer_id(self, topic: str, partition: int, only_if_in_doubt: bool = False) -> None:
+        """Go on under a new producer id, with sequence numbers from 0.
+
+        Once a batch may have been written, the broker would drop other records with its numbers as copies.
         """
         sequence = self._sequences.get((topic, partition))
         if sequence and (sequence.unanswered or not only_if_in_doubt):

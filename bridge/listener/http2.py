@@ -1,12 +1,9 @@
-"""HTTP/2: one connection, on the event loop. libnghttp2 does the framing, and only this file knows its
-binding.
+"""One HTTP/2 connection. libnghttp2 does the framing, and only this file knows its binding, ngh2.
 
 What we rely on in ngh2 0.3.0, from its source:
-
 - After an error `events` still gives what was read before it, so whole requests are not lost.
 - A header list over its limit ends the connection with no GOAWAY. So its limit is set above ours.
-- It keeps an answer's body until the peer's window lets it go, but only for an open stream, and those are
-  few.
+- It keeps an answer's body until the peer's window lets it go, but only while the stream is open.
 - libnghttp2 checks Content-Length, and ends floods of resets, CONTINUATION frames, PINGs and empty frames.
 """
 
@@ -32,7 +29,7 @@ _LARGEST_WINDOW = 4_000_000
 # budget bounds what they cost, so the limit is well above libnghttp2's own.
 _RESETS = (5000, 1000)  # at once, and each second
 _FIELD_COST = 32  # RFC 9113 §6.5.2
-_PING_AFTER, _PING_PATIENCE = 30.0, 20.0  # frees the connections of peers that have vanished
+_PING_AFTER, _PING_TIME_LIMIT = 30.0, 20.0  # frees the connections of peers that have vanished
 _DISCARD_TIME = 1.0  # curl 7 reports only the reset if one follows an early answer at once
 _GOODBYE = b"goodbye!"
 
@@ -68,7 +65,9 @@ class Http2(asyncio.Protocol):
     def follow_pressure(self) -> None:
         """Under pressure the window is not opened again. PINGs and answers still pass."""
         with suppress(ngh2.NGH2Error):
-            self._session.set_local_window_size(0 if self._intake.pressed else max(self._window, 65_535))
+            self._session.set_local_window_size(
+                0 if self._intake.under_pressure else max(self._window, 65_535)
+            )
         self._flush()
 
     def data_received(self, data: bytes) -> None:
@@ -185,7 +184,7 @@ class Http2(asyncio.Protocol):
             self._intake.abandon(self._reading.popitem()[1])
 
     def tick(self, now: float) -> None:
-        if now - self._heard_at > _PING_AFTER + _PING_PATIENCE:
+        if now - self._heard_at > _PING_AFTER + _PING_TIME_LIMIT:
             self._transport.abort()
             return
         with suppress(ngh2.NGH2Error):

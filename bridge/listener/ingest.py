@@ -31,10 +31,8 @@ class Ingest:
         publisher: Publisher,
         note: Callable[[Source, int, float, tuple[str, ...]], None],
     ) -> None:
-        """`note` is told where events came from, how many, when, and what they said about their
-        subscription.
-        """
-        self.lookalikes: dict[str, str] = {}  # the dialect that each producer's events resemble
+        """`note` is given each source, its number of events, their time, and their signals."""
+        self.likely_dialects: dict[str, str] = {}  # the dialect that each producer's events resemble
         self._note = note
         self._decoder = decoder
         self._publisher = publisher
@@ -57,7 +55,7 @@ class Ingest:
         records = decoded.records + decoded.derived
         if decoded.unusable:
             letter = dead_letters.for_events(decoded.unusable, received, encoding, source, receipt)
-            records += self._publisher.letter(letter)
+            records += self._publisher.dead_letter_records(letter)
         await self._publisher.publish(records)
         self.count([decoded])
 
@@ -89,7 +87,7 @@ class Ingest:
                     for record in decoded.records:
                         events[producer, record[0]] += 1
             if decoded.sample and (dialect := dialects.recognise(source.service, decoded.sample)):
-                self.lookalikes[producer] = dialect
+                self.likely_dialects[producer] = dialect
             if topic := batch[0].topic:
                 events[producer, topic] += total
             self._note(source, total, now, signals)
@@ -109,7 +107,7 @@ class Ingest:
 
     async def refuse(self, problem: Problem, source: Source, received: bytes, encoding: str | None) -> None:
         letter = dead_letters.for_refusal(problem, received, encoding, source, Receipt.now())
-        await self._publisher.publish(self._publisher.letter(letter))
+        await self._publisher.publish(self._publisher.dead_letter_records(letter))
 
 
 @lru_cache(4096)

@@ -1,6 +1,4 @@
-"""Collects the bodies of requests, under either version of HTTP, within the limits on size, time and
-memory.
-"""
+"""Collects request bodies for both versions of HTTP, within the limits on size, time and memory."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -30,18 +28,20 @@ class Budget:
 
 
 class Intake:
+    """A connection calls `begin` with the headers, `feed` with each piece of body, then `complete`."""
+
     def __init__(self, handler: Handler, limits: Limits, budget: Budget) -> None:
         self.limits = limits
-        self.on_pressure: Callable[[], None] = lambda: None  # called when `pressed` changes
-        self.pressed = False
+        self.on_pressure: Callable[[], None] = lambda: None  # called when `under_pressure` changes
+        self.under_pressure = False
         self._handler = handler
         self._budget = budget
         self._reading: dict[Request, None] = {}  # the oldest first
-        self._whole = 0  # requests that only wait for their answer
+        self._unanswered = 0  # requests that only wait for their answer
 
     @property
     def idle(self) -> bool:
-        return not (self._reading or self._whole)
+        return not (self._reading or self._unanswered)
 
     def begin(self, request: Request, now: float) -> bool:
         """False if the request has been refused."""
@@ -81,7 +81,7 @@ class Intake:
             del reading[request]
             request.body = b"".join(request.chunks)
             request.chunks.clear()
-        self._whole += len(requests)
+        self._unanswered += len(requests)
         self._handler.handle(requests, self._respond)
         self._note_pressure()
 
@@ -109,12 +109,12 @@ class Intake:
         for request in requests:
             self._budget.used -= request.held
             request.reply(request, answer)
-        self._whole -= len(requests)
+        self._unanswered -= len(requests)
         self._note_pressure()
 
     def _note_pressure(self) -> None:
         """Senders are held back when half of the budget is used, but only while waiting will free some."""
-        pressed = self._whole > 0 and self._budget.used > self._budget.size // 2
-        if pressed != self.pressed:
-            self.pressed = pressed
+        under_pressure = self._unanswered > 0 and self._budget.used > self._budget.size // 2
+        if under_pressure != self.under_pressure:
+            self.under_pressure = under_pressure
             self.on_pressure()

@@ -19,7 +19,7 @@ from bridge.logs import log
 from bridge.tasks import Tasks
 
 _ACCEPTED = Answer(204)
-_FROM_THE_NRF = object()  # a route
+_FROM_THE_NRF = object()  # the `Request.route` of an NF status notification
 
 
 class NotifyHandler:
@@ -44,15 +44,22 @@ class NotifyHandler:
             raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
 
     def handle(self, requests: list[Request], respond: Respond) -> None:
-        """The usual ones need no task. Those for one topic are published together, and answered together."""
+        """Decode small, plain bodies at once. Those for one topic are published and answered together.
+
+        Any other body gets a task of its own.
+        """
         by_topic: dict[str, tuple[list[Request], list[Decoded]]] = {}
         for request in requests:
             if request.route is _FROM_THE_NRF:
                 respond([request], _ACCEPTED)
                 continue
             try:
-                decoded = self._ingest.decode(*self._plain(request)) if request.size <= INLINE_BYTES else None
-            except Exception:  # the careful way meets it again, and knows what to do
+                decoded = (
+                    self._ingest.decode(*self._uncompressed(request))
+                    if request.size <= INLINE_BYTES
+                    else None
+                )
+            except Exception:  # `_handle_in_a_task` meets the same error, and answers it
                 decoded = None
             if decoded and decoded.topic and not decoded.unusable:
                 group = by_topic.get(decoded.topic) or by_topic.setdefault(decoded.topic, ([], []))
@@ -63,7 +70,7 @@ class NotifyHandler:
             if decoded and not decoded.unusable:
                 self._publish({"": ([request], [decoded])}, respond)
             else:
-                self._tasks.start(self._handle_carefully(request, respond))
+                self._tasks.start(self._handle_in_a_task(request, respond))
         self._publish(by_topic, respond)
 
     def _publish(self, groups: dict[str, tuple[list[Request], list[Decoded]]], respond: Respond) -> None:
@@ -84,15 +91,16 @@ class NotifyHandler:
             self._ingest.count(decoded)
         respond(requests, self._counted(requests, error))
 
-    def _plain(self, request: Request) -> tuple[bytes, Source]:
+    def _uncompressed(self, request: Request) -> tuple[bytes, Source]:
         """For a body that needs no inflating. Raises Problem for any other."""
         headers = request.headers
         if headers.get(b"content-type") != b"application/json" or b"content-encoding" in headers:
-            encoding = bodies.encoding_of(request.header("content-encoding"))
-            bodies.check_form(request.header("content-type"), encoding and "not here")
+            bodies.check_form(request.header("content-type"), None)
+            if bodies.encoding_of(request.header("content-encoding")):
+                raise Problem(415, None, "it must be inflated first")
         return request.body, request.route
 
-    async def _handle_carefully(self, request: Request, respond: Respond) -> None:
+    async def _handle_in_a_task(self, request: Request, respond: Respond) -> None:
         """For a body that is large, compressed, or bad."""
         encoding, failure = bodies.encoding_of(request.header("content-encoding")), None
         try:
@@ -121,6 +129,7 @@ class NotifyHandler:
         return self._counted([request], problem)
 
     def _counted(self, requests: Sequence[Request], error: BaseException | None) -> Answer:
+        """The answer to these requests, once it has been counted and any refusal logged."""
         problem = None if error is None else _as_problem(error)
         status, now = problem.status if problem else 204, time.monotonic()
         before = metrics.NOTIFICATIONS.counts[(status,)]

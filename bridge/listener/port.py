@@ -61,7 +61,7 @@ class Port:
         self._intake = Intake(handler, limits, budget or Budget(limits.in_flight))
         self._intake.on_pressure = self._follow_pressure
         self._http1 = Http1Server(self._intake, limits.headers * (1 if http2 else MAX_HEADERS))
-        self._connections: set[_Opening | Http1 | Http2] = set()
+        self._connections: set[_Undecided | Http1 | Http2] = set()
         self._stopping = False
         self._tasks = Tasks()
 
@@ -72,8 +72,8 @@ class Port:
         if self._certificates:
             self._renewing = self._tasks.start(self._follow_renewals(version))
 
-    async def close(self, patience: float) -> None:
-        """Take no new connection, and finish what is under way. What outlasts `patience` is cut off."""
+    async def close(self, time_limit: float) -> None:
+        """Take no new connection, and finish what is under way. What outlasts `time_limit` is cut off."""
         self._stopping, started = True, time.monotonic()
         if self._certificates:
             self._renewing.cancel()
@@ -82,7 +82,7 @@ class Port:
         for connection in list(self._connections):
             connection.say_goodbye()
         try:
-            while (waited := time.monotonic() - started) < patience:
+            while (waited := time.monotonic() - started) < time_limit:
                 parting = any(isinstance(connection, Http2) for connection in self._connections)
                 grace = _GRACE if parting else _GRACE / 10 if self._connections else 0
                 over = self._intake.idle and waited >= grace
@@ -100,7 +100,7 @@ class Port:
 
     async def _accept(self, context: ssl.SSLContext | None) -> asyncio.Server:
         return await asyncio.get_running_loop().create_server(
-            lambda: _Opening(self._connections, self._limits, self._choose),
+            lambda: _Undecided(self._connections, self._limits, self._choose),
             sock=self._listening.dup(),
             backlog=_BACKLOG,
             ssl=context,
@@ -155,7 +155,7 @@ class Port:
             log.info("certificate renewed")
 
 
-class _Opening(asyncio.Protocol):
+class _Undecided(asyncio.Protocol):
     """A connection that has yet to show which version of HTTP it speaks."""
 
     def __init__(

@@ -52,7 +52,7 @@ class SimulatedCore:
                 self._busy.add(ue)
                 self._tasks.start(self._step(ue))
                 steps = steps and steps - 1
-        await self._tasks.finish(patience=30)
+        await self._tasks.finish(time_limit=30)
 
     async def _step(self, ue: int) -> None:
         function, event = next(self._lives[ue])

@@ -68,7 +68,7 @@ class Function:
     async def stop(self) -> None:
         if self._port:
             port, self._port = self._port, None
-            await port.close(patience=0.5)
+            await port.close(time_limit=0.5)
             await self._answering.finish()
 
     async def answer(self, call: Call) -> Answer:

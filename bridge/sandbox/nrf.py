@@ -37,7 +37,7 @@ class SimulatedNrf(Function):
         numeric = producer.address.host == url.host
         service = {
             "serviceInstanceId": "1",
-            "serviceName": producer.how.service_name,
+            "serviceName": producer.subscribing.service_name,
             "versions": [{"apiVersionInUri": "v1", "apiFullVersion": "1.3.0"}],
             "scheme": url.scheme,
             "nfServiceStatus": "REGISTERED",

@@ -54,12 +54,14 @@ class BridgeProcess:
         self.config.with_suffix(".new").write_text(yaml.safe_dump(self.settings))
         self.config.with_suffix(".new").replace(self.config)
 
-    async def start(self) -> None:
+    def launch(self, *arguments: str) -> subprocess.Popen[bytes]:
         with self.log.open("ab") as log:
-            command = [*self.command, "run", "-c", str(self.config)]
-            process = self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
+            return subprocess.Popen(
+                [*self.command, *arguments], stdin=subprocess.DEVNULL, stdout=log, stderr=log, process_group=0
             )
+
+    async def start(self) -> None:
+        process = self.process = self.launch("run", "-c", str(self.config))
 
         async def listening() -> bool:
             if process.poll() is not None:

@@ -1,6 +1,4 @@
-"""A simulated producer of any of the APIs. Like a real one, it sends nothing whose feature was not
-offered.
-"""
+"""A simulated producer of any API. Like a real one, it withholds what needs a feature not offered."""
 
 import asyncio
 import json
@@ -47,8 +45,8 @@ class SimulatedProducer(Function):
     def __init__(self, service: str = "smf", **where: Any) -> None:
         super().__init__(**where)
         self.api = APIS[service]
-        self.how = self.api.subscribing
-        self.nf_type, self.path = self.how.nf_type, self.how.path
+        self.subscribing = self.api.subscribing
+        self.nf_type, self.path = self.subscribing.nf_type, self.subscribing.path
         self.subscriptions: dict[str, Subscription] = {}
         self.lifetime: float | None = None  # the longest that it grants
         self.features = 2**40 - 1  # that it supports
@@ -69,26 +67,26 @@ class SimulatedProducer(Function):
             self.acks.append(call.json())
             self._awaited.pop(name).set_result(call.json())
             return Answer(204)
-        if call.method == "POST" and call.path == self.path + self.how.collection:
+        if call.method == "POST" and call.path == self.path + self.subscribing.collection:
             if len(self.subscriptions) >= _MAX_SUBSCRIPTIONS:
                 raise Problem(503, "NF_CONGESTION", "too many subscriptions")
             name = self.new_id()
             url, made = f"{self.root}{call.path}/{name}", self._store(name, call.json())
             return json_answer(
-                201, made | ({"subscriptionId": url} if self.how.patches else {}), location=url
+                201, made | ({"subscriptionId": url} if self.subscribing.patches else {}), location=url
             )
-        if collection != self.path + self.how.collection or name not in self.subscriptions:
+        if collection != self.path + self.subscribing.collection or name not in self.subscriptions:
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such resource")
-        if call.method == "GET" and not self.how.patches:
+        if call.method == "GET" and not self.subscribing.patches:
             return json_answer(200, self.subscriptions[name].body)
-        if call.method == "PUT" and not self.how.patches:
+        if call.method == "PUT" and not self.subscribing.patches:
             return json_answer(200, self._store(name, call.json()))
-        if call.method == "PATCH" and self.how.patches:
+        if call.method == "PATCH" and self.subscribing.patches:
             return self._patch(name, call.json())
         if call.method == "DELETE":
             del self.subscriptions[name]
             return Answer(204)
-        allowed = "PATCH, DELETE" if self.how.patches else "GET, PUT, DELETE"
+        allowed = "PATCH, DELETE" if self.subscribing.patches else "GET, PUT, DELETE"
         raise Problem(405, None, "not allowed", headers=[("allow", allowed)])
 
     def _patch(self, name: str, steps: Any) -> Answer:
@@ -96,19 +94,19 @@ class SimulatedProducer(Function):
         body = json.loads(json.dumps(self.subscriptions[name].body))
         for step in steps if isinstance(steps, list) else [{}]:
             parent, _, option = str(isinstance(step, dict) and step.get("path")).rpartition("/")
-            if parent != f"/{self.how.reporting_at}":
+            if parent != f"/{self.subscribing.reporting_at}":
                 raise Problem(400, "MANDATORY_IE_INCORRECT", "only reporting options can be patched")
-            self.how.reporting(body)[option] = step.get("value")
+            self.subscribing.reporting(body)[option] = step.get("value")
         shown = self._store(name, body, immediate=False)
-        shown.pop(self.how.mask_at, None)
+        shown.pop(self.subscribing.mask_at, None)
         return json_answer(200, shown) if self.api.name == "amf" else Answer(204)
 
     def new_id(self) -> str:
         return str(uuid.uuid4())
 
     def _store(self, name: str, body: Any, immediate: bool = True) -> Json:
-        how, layout = self.how, self.how.layout
-        inner = how.inner(body) if isinstance(body, dict) else {}
+        subscribing, layout = self.subscribing, self.subscribing.layout
+        inner = subscribing.inner(body) if isinstance(body, dict) else {}
         if not all(isinstance(inner.get(key), str) for key in (layout.notif_id_at, layout.notif_uri_at)):
             raise Problem(
                 400, "MANDATORY_IE_MISSING", f"needs {layout.notif_id_at} and {layout.notif_uri_at}"
@@ -120,15 +118,15 @@ class SimulatedProducer(Function):
             )
         except ValidationError as error:
             raise Problem(400, "MANDATORY_IE_INCORRECT", str(error.errors()[0]["loc"])) from None
-        for _, message in how.violations(body):
+        for _, message in subscribing.violations(body):
             raise Problem(400, "MANDATORY_IE_INCORRECT", message)
-        options = how.reporting(body)
-        ends = [to_micros(options[how.expiry_at]) / 1e6] if how.expiry_at in options else []
+        options = subscribing.reporting(body)
+        ends = [to_micros(options[subscribing.expiry_at]) / 1e6] if subscribing.expiry_at in options else []
         expires = min(ends + ([time.time() + self.lifetime] if self.lifetime else []), default=None)
         if expires:
-            options[how.expiry_at] = to_text(expires)
-        if how.mask_at in body:
-            body[how.mask_at] = f"{int(body[how.mask_at] or '0', 16) & self.features:X}"
+            options[subscribing.expiry_at] = to_text(expires)
+        if subscribing.mask_at in body:
+            body[subscribing.mask_at] = f"{int(body[subscribing.mask_at] or '0', 16) & self.features:X}"
         if self.api.name == "smf":
             body["subId"] = name
         subscription = self.subscriptions.setdefault(name, Subscription(body))
@@ -149,12 +147,12 @@ class SimulatedProducer(Function):
                 del self.subscriptions[name]
 
     def _covers(self, body: Json, event: Json) -> bool:
-        inner, name = self.how.inner(body), event.get(self.api.name_at, "UPF_EVENT")
-        names, known = self.how.events(body), self.api.event(name)
+        inner, name = self.subscribing.inner(body), event.get(self.api.name_at, "UPF_EVENT")
+        names, known = self.subscribing.events(body), self.api.event(name)
         if name not in names or (known and known.features and not self._grants(body, *known.features)):
             return False
         if "dnaiChgType" in event:
-            wanted = inner[self.how.events_at][names.index(name)]
+            wanted = inner[self.subscribing.events_at][names.index(name)]
             if event["dnaiChgType"] not in wanted.get("dnaiChgType", "EARLY_LATE"):
                 return False
         return all(
@@ -163,7 +161,7 @@ class SimulatedProducer(Function):
         )
 
     def _grants(self, body: Json, *any_of: int) -> bool:
-        return bool(int(body.get(self.how.mask_at) or "0", 16) & mask_of(any_of))
+        return bool(int(body.get(self.subscribing.mask_at) or "0", 16) & mask_of(any_of))
 
     def _as_granted(self, body: Json, event: Json) -> Json:
         needs = _NEEDS_FEATURE.get((self.api.name, event.get("event", "")), {})
@@ -177,7 +175,7 @@ class SimulatedProducer(Function):
         subscription = self.subscriptions[name]
         self.sent.update(event.get(self.api.name_at) or event["eventType"] for event in events)
         subscription.reports += 1
-        if subscription.reports == self.how.most_reports(subscription.body):
+        if subscription.reports == self.subscribing.most_reports(subscription.body):
             del self.subscriptions[name]
 
     async def notify(self, event: Json, ack_uri: str | None = None) -> list[int]:
@@ -187,11 +185,11 @@ class SimulatedProducer(Function):
         for name, subscription in list(self.subscriptions.items()):
             if not self._covers(subscription.body, event):
                 continue
-            if self.how.reporting(subscription.body).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL"):
+            if self.subscribing.reporting(subscription.body).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL"):
                 subscription.muted.append(self._as_granted(subscription.body, event))
                 continue
             api = self.api if self.api.name_at in event else APIS["upf"]  # the UPF would post this itself
-            inner, layout = self.how.inner(subscription.body), self.how.layout
+            inner, layout = self.subscribing.inner(subscription.body), self.subscribing.layout
             body = {
                 api.notif_id_at: inner[layout.notif_id_at],
                 api.events_at: [self._as_granted(subscription.body, event)],
@@ -202,14 +200,14 @@ class SimulatedProducer(Function):
             )
         return list(await asyncio.gather(*posts))
 
-    async def relocate(self, event: Json, patience: float = 10) -> Json | None:
+    async def relocate(self, event: Json, time_limit: float = 10) -> Json | None:
         """Report a path change and hold it until the ack comes. Gives the AckOfNotify, or None."""
         name = self.new_id()
         ack = self._awaited[name] = asyncio.get_running_loop().create_future()
         try:
             if await self.notify(event, f"{self.root}/acks/{name}"):
                 self.acks_asked += 1
-                await asyncio.wait([ack], timeout=patience)
+                await asyncio.wait([ack], timeout=time_limit)
             return ack.result() if ack.done() else None
         finally:
             self._awaited.pop(name, None)

@@ -156,7 +156,7 @@ class _Call:
     url: URL
     headers: dict[str, str]
     content: bytes | None
-    patience: float
+    time_limit: float
     scp: str | None
     instance: str | None = None  # the NF instance that a redirect named
 
@@ -175,10 +175,10 @@ def _redirected(peer: Peer, call: _Call, reply: Reply) -> tuple[_Call, bool]:
     return replace(call, url=url, instance=named[1] if named else None), False
 
 
-def _explained(error: Exception, dialled: URL, options: settings.Peer, patience: float) -> Transient:
+def _explained(error: Exception, dialled: URL, options: settings.Peer, time_limit: float) -> Transient:
     connecting = "(Connect)" in str(error)
     if isinstance(error, TimeoutError):
-        kind, seconds = (Transient, options.timeout) if connecting else (Unanswered, patience)
+        kind, seconds = (Transient, options.timeout) if connecting else (Unanswered, time_limit)
         return kind(f"{dialled.origin()} did not answer in {seconds:g} s")
     cause = scrub(str(error).rpartition("): ")[2])
     kind = Transient if connecting else _Unsent if _NEVER_LEFT.search(str(error)) else Unanswered
@@ -189,7 +189,7 @@ class Client:
     def __init__(self, user_agent: str) -> None:
         self._user_agent = user_agent
         self._transports: dict[tuple[object, ...], pyqwest.HTTPTransport] = {}
-        self._proven: set[tuple[object, ...]] = set()  # ways that have carried an answer
+        self._proven: set[tuple[object, ...]] = set()  # the keys of transports that have had an answer
         self._obstacles: dict[tuple[object, ...], tuple[float, asyncio.Task[Obstacle | None]]] = {}
 
     async def request(
@@ -199,9 +199,9 @@ class Client:
         target: str,
         body: Any = None,
         headers: Mapping[str, str] | None = None,
-        patience: float | None = None,
+        time_limit: float | None = None,
     ) -> Reply:
-        """Send JSON, or bytes as they are, and follow 307 and 308. `patience` replaces the peer's timeout.
+        """Send JSON, or bytes as they are, and follow 307 and 308. `time_limit` replaces the peer's timeout.
 
         Raises Transient if there is no answer: Unanswered, unless it is sure that the request did not arrive.
         """
@@ -214,7 +214,7 @@ class Client:
         }
         content = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         call = _Call(
-            method, peer.allow(target), headers, content, patience or peer.options.timeout, peer.options.scp
+            method, peer.allow(target), headers, content, time_limit or peer.options.timeout, peer.options.scp
         )
         moved = None
         for _ in range(_MAX_REDIRECTS + 1):
@@ -262,14 +262,14 @@ class Client:
         key = (dialled.origin(), options.http, options.timeout, tls.version(options.tls))
         request = pyqwest.Request(call.method, str(dialled), pyqwest.Headers(headers.items()), call.content)
         try:
-            async with asyncio.timeout(call.patience):
+            async with asyncio.timeout(call.time_limit):
                 transport = self._transports.get(key) or self._connect(key, dialled, peer)
                 response = await transport.execute(request)
                 body = await _read(response)
         except _NETWORK_ERRORS as error:
             if isinstance(error, TimeoutError):
                 self._transports.pop(key, None)  # its connection may be dead without knowing it
-            failure = _explained(error, dialled, options, call.patience)
+            failure = _explained(error, dialled, options, call.time_limit)
             if peer.setting and key not in self._proven:
                 failure = await self._diagnosed(failure, key, dialled, peer)
             raise failure from None
@@ -289,8 +289,9 @@ class Client:
     async def _diagnosed(
         self, failure: Transient, key: tuple[object, ...], url: URL, peer: Peer
     ) -> Transient:
-        """A way that has never worked is probably set up wrongly. Requests that fail together share a
-        look.
+        """The failure with its likely cause, for an address that has never answered.
+
+        Requests that fail together share one diagnosis.
         """
         now = time()
         self._obstacles = {k: v for k, v in self._obstacles.items() if now - v[0] < _DIAGNOSIS_LASTS}

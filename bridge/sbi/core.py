@@ -45,13 +45,16 @@ class Core:
         return Peer(root, producer, credentials, siblings, f"producers.{name}", address_key)
 
     def _credentials(self, name: str, producer: Producer, instance: str | None) -> Credentials | None:
-        how = APIS[producer.service].subscribing
+        subscribing = APIS[producer.service].subscribing
         if producer.oauth2 and producer.oauth2.token_url:
             return oauth.from_endpoint(
                 self.client, producer.oauth2, producer.tls, producer.timeout, f"producers.{name}.oauth2"
             )
         if producer.oauth2 and self.nrf:
             return self.nrf.access(
-                how.nf_type, producer.oauth2.scope or how.service_name, instance, f"producers.{name}"
+                subscribing.nf_type,
+                producer.oauth2.scope or subscribing.service_name,
+                instance,
+                f"producers.{name}",
             )
         return None

@@ -28,9 +28,8 @@ from bridge.services.api import Json
 from bridge.services.subscribing import Subscribing
 
 _HEARTBEAT = 10
-_FQDN = re.compile(
-    r"([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?"
-).fullmatch  # TS 29.571
+# TS 29.571's pattern, which refuses such names as `bridge` and `bridge.5gc`.
+_FQDN = re.compile(r"([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?").fullmatch
 _ADVICE = {
     400: "check nrf.nf_type, nrf.plmns and nrf.address",
     **dict.fromkeys((404, 405, 501), "is it an NRF? Check nrf.api_root"),
@@ -168,10 +167,10 @@ class Nrf:
         }
         return AccessToken(ask, otherwise)
 
-    async def discover(self, how: Subscribing, query: dict[str, Any]) -> Json:
+    async def discover(self, subscribing: Subscribing, query: dict[str, Any]) -> Json:
         """A SearchResult. The service is not named in the query: some SMFs serve it and do not list it."""
         await self.register()
-        wanted = {"target-nf-type": how.nf_type, "requester-nf-type": self.options.nf_type}
+        wanted = {"target-nf-type": subscribing.nf_type, "requester-nf-type": self.options.nf_type}
         wanted |= {name: _parameter(value) for name, value in query.items()}
         result = await self._search(wanted)
         if profiles.total_of(result) > len(result.get("nfInstances") or ()):

@@ -12,7 +12,7 @@ from bridge.config.settings import ClientTls
 from bridge.logs import scrub
 from bridge.sbi import certificates, tls
 
-_PATIENCE = 1.5  # for each attempt
+_TIME_LIMIT = 1.5  # for each attempt
 # An opening that asks for nothing, in each version of HTTP. HTTP/2's is its preface and empty SETTINGS.
 _OPENINGS = {
     "2": b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0",
@@ -27,7 +27,7 @@ class Obstacle(NamedTuple):
     fix: str
 
 
-class Heard(NamedTuple):
+class Reaction(NamedTuple):
     certificate: bytes  # the server's, as DER
     answer: bytes  # its first bytes; none if it hung up or said nothing
 
@@ -40,23 +40,23 @@ def trusting_anyone() -> ssl.SSLContext:
     return context
 
 
-async def knock(url: URL, context: ssl.SSLContext | None, say: bytes = b"") -> Heard:
+async def knock(url: URL, context: ssl.SSLContext | None, say: bytes = b"") -> Reaction:
     """Connect, say something, and read the start of the answer. Raises OSError if it cannot connect."""
-    async with asyncio.timeout(_PATIENCE):
+    async with asyncio.timeout(_TIME_LIMIT):
         reader, writer = await asyncio.open_connection(url.host, url.port, ssl=context)
     secure, answer = writer.get_extra_info("ssl_object"), b""
     try:
         certificate = secure.getpeercert(binary_form=True) if secure else b""
         with suppress(OSError):
             writer.write(say)
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_TIME_LIMIT):
                 while say and len(answer) < 4096 and (part := await reader.read(4096)):
                     answer += part
                     if not answer.startswith(b"HTTP/"):
                         break
     finally:
         writer.transport.abort()
-    return Heard(certificate, answer)
+    return Reaction(certificate, answer)
 
 
 async def at_the_port(url: URL, address: str) -> Obstacle | None:

@@ -1,6 +1,4 @@
-"""How an API's subscriptions are made. Requests come in two layouts, and the rest of the bridge sees
-neither.
-"""
+"""How an API's subscriptions are made. Only this module knows the two layouts that requests come in."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -69,9 +67,11 @@ class Subscribing:
     collection: str = "/subscriptions"
     alternatives_at: tuple[str, str, str] | None = None  # for our other IPv4, IPv6 and DNS addresses
     needs_expiry: bool = False  # no subscription is endless, so we ask for a lease and renew it
-    # What the text forbids and 0.1.0 let through. These are warnings, where `violations` are errors.
+    # What the specification forbids in a request, but 0.1.0 accepted. Such a configuration must still load,
+    # so these are warnings, where `violations` are errors.
     objections: Callable[[Json], Iterable[str]] = lambda request: ()
-    later_features: Callable[[Json], set[int]] = lambda request: set()  # that 0.1.0 did not offer
+    # Features that 0.1.0 did not offer. They are added when a request is sent, so that it hashes as before.
+    later_features: Callable[[Json], set[int]] = lambda request: set()
     needs_nf_id: Callable[[Json], bool] = lambda request: False
     other_topics: Callable[[Json], Iterable[str]] = lambda request: ()  # beside those of its events
 

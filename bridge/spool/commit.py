@@ -7,7 +7,7 @@ from bridge.avro.catalog import Record
 from bridge.errors import Transient
 
 
-class Commit:
+class GroupCommit:
     """Records that will be stored together, and those who wait for that."""
 
     def __init__(self) -> None:

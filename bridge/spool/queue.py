@@ -14,7 +14,7 @@ from bridge.avro.catalog import DEAD_LETTER, Record
 from bridge.config import settings
 from bridge.errors import Transient
 from bridge.health import Health
-from bridge.spool.commit import Commit
+from bridge.spool.commit import GroupCommit
 from bridge.spool.file import Chunk, Damaged, SpoolFile, disk_has_room
 from bridge.spool.format import size_of
 from bridge.tasks import Tasks
@@ -37,7 +37,7 @@ class Spool:
         self._oldest: float | None = None
         self._salvages = 0
         self._read_at: dict[str, int] = {}
-        self._next: Commit | None = None
+        self._next: GroupCommit | None = None
         self._writing = asyncio.Lock()
         self._thread = ThreadPoolExecutor(1, "spool")
         self._tasks = Tasks()
@@ -50,7 +50,7 @@ class Spool:
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self._tasks.finish(patience=5)
+        await self._tasks.finish(time_limit=5)
         await self._on_thread(self._file.close)
         self._thread.shutdown()
 
@@ -77,7 +77,7 @@ class Spool:
             refused.set_exception(error)
             return refused
         if self._next is None:
-            self._next = Commit()
+            self._next = GroupCommit()
             self._tasks.start(self._commit())
         self._coming[topic] += len(records)
         self._coming_size += size

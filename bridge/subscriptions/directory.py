@@ -54,15 +54,15 @@ class Listing:
         self._health.error = self._completeness.error = None
 
     async def follow(self, nrf: Nrf, roots_in_use: Callable[[], Collection[str]]) -> None:
-        how = APIS[self.producer.service].subscribing
-        assert how and self.producer.discover is not None
+        subscribing = APIS[self.producer.service].subscribing
+        assert subscribing and self.producer.discover is not None
         while True:
             pause, soonest = self.producer.check_every, _SOONEST
             self.outdated.clear()
             try:
                 if not nrf.withdrawn():
-                    result = await nrf.discover(how, self.producer.discover)
-                    found = profiles.read(result, how.service_name, roots_in_use())
+                    result = await nrf.discover(subscribing, self.producer.discover)
+                    found = profiles.read(result, subscribing.service_name, roots_in_use())
                     self.update(found.instances, time.monotonic())
                     self._health.worked()
                     self._completeness.set("; ".join(found.complaints))

@@ -1,4 +1,7 @@
-"""Elects the replica that manages subscriptions: the member of a consumer group that holds partition 0."""
+"""Elects the leader, which manages the subscriptions.
+
+All replicas join one consumer group on the state topic, and whichever is given partition 0 leads.
+"""
 
 import asyncio
 import time
@@ -40,7 +43,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
     def leading(self) -> bool:
         return time.monotonic() < self._lease_ends
 
-    async def stand(self) -> None:
+    async def run(self) -> None:
         await self._loop.run(self._take_part, unless=self._cluster.health)
 
     async def _take_part(self) -> None:

@@ -1,6 +1,4 @@
-"""The `feed` topic: when each subscription's coverage changed, so that a gap can be told from a quiet
-network.
-"""
+"""The `feed` topic: when each subscription's coverage changed, which tells a gap from a quiet network."""
 
 import time
 import uuid
@@ -30,8 +28,9 @@ def changes(before: Entry | None, after: Entry) -> list[tuple[str, str, Entry]]:
 
 
 def attach(store: Store, publish: Callable[[list[Record]], Awaitable[object]]) -> None:
-    """A record goes before its change is saved. If the leader dies between the two, it comes twice,
-    with one id.
+    """Publish each change before the store saves it.
+
+    If the leader dies between the two, the next one publishes the record again, with the same eventId.
     """
 
     async def announce(before: Entry | None, after: Entry) -> None:
@@ -42,9 +41,9 @@ def attach(store: Store, publish: Callable[[list[Record]], Awaitable[object]]) -
 
 
 def _record(store: Store, change: str, reason: str, entry: Entry) -> Record:
-    micros, heard = time.time_ns() // 1000, store.evidence.of(entry.slot)
+    micros, deliveries = time.time_ns() // 1000, store.evidence.of(entry.slot)
     proofs = (entry.confirmed_at, entry.renewed_at, store.evidence.read_at.get(entry.slot, 0))
-    confirmed = max(*proofs, heard.at if heard.generation == entry.generation else 0)
+    confirmed = max(*proofs, deliveries.at if deliveries.generation == entry.generation else 0)
     row = {
         "eventId": str(
             uuid.uuid5(_NAMESPACE, f"{entry.slot} {entry.generation} {entry.confirmed_at} {change}")

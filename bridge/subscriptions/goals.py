@@ -1,4 +1,4 @@
-"""Every goal: the configuration, spread over the producers that the NRF lists or once listed."""
+"""The goals of all subscriptions: one for each producer that is configured, or that the NRF has listed."""
 
 import asyncio
 import time
@@ -12,7 +12,7 @@ from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance
 from bridge.subscriptions.directory import Listing
 from bridge.subscriptions.planning.goal import Goal, goal_of
-from bridge.subscriptions.planning.planner import Listed
+from bridge.subscriptions.planning.planner import NrfListing
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 from bridge.tasks import Tasks
 
@@ -55,17 +55,17 @@ class Goals:
         }
         return {goal.slot: goal for goal in self._made.values()}
 
-    def listed(self, entry: Entry) -> Listed:
+    def listed(self, entry: Entry) -> NrfListing:
         listing, root = self._listing_of(entry.subscription), entry.slot.partition("@")[2]
         if listing is None or not root or root in listing.instances:
-            return Listed.YES
+            return NrfListing.YES
         if entry.producer != self.settings.subscriptions[entry.subscription].producer:
-            return Listed.YES  # and so, having no goal, it is retired as no longer configured
+            return NrfListing.YES  # and so, having no goal, it is retired as no longer configured
         for found in listing.instances.values():
             there = self._entries.get(f"{entry.subscription}@{found.root}")
             if entry.instance in found.ids and there and there.phase is Phase.ACTIVE:
-                return Listed.ELSEWHERE
-        return Listed.NO if listing.has_dropped(root) else Listed.UNDECIDED
+                return NrfListing.ELSEWHERE
+        return NrfListing.NO if listing.has_dropped(root) else NrfListing.UNDECIDED
 
     def _listing_of(self, subscription: str) -> Listing | None:
         """The query whose answers decide where a subscription belongs, if any does."""
@@ -74,7 +74,7 @@ class Goals:
 
     def _unlisted(self, entry: Entry) -> Instance | None:
         """A producer that we are subscribed at and the NRF does not list, as the entry remembers it."""
-        if entry.phase not in (Phase.ACTIVE, Phase.PENDING) or self.listed(entry) is Listed.YES:
+        if entry.phase not in (Phase.ACTIVE, Phase.PENDING) or self.listed(entry) is NrfListing.YES:
             return None
         resource = Resource.open(self._tokens, entry.resource)
         origin = self._tokens.open("origin", entry.origin or "") or [resource and resource.root]

@@ -43,7 +43,7 @@ class NfStatus:
         self._notified.set()
         return True
 
-    async def spread(self) -> None:
+    async def tell_all_replicas(self) -> None:
         """On every replica: a notification comes to any one of them, and the leader must hear of it."""
         while True:
             await self._notified.wait()
@@ -68,7 +68,7 @@ class NfStatus:
         uri = f"{self._goals.settings.sbi.public_url}/nf-status/{self._tokens.seal('nf-status', [])}"
         pause = _LIFETIME / 5
         try:
-            for nf_type in sorted({how.nf_type for how in services if how}):
+            for nf_type in sorted({subscribing.nf_type for subscribing in services if subscribing}):
                 self._urls[nf_type], ends = await self._nrf.watch(
                     nf_type, uri, _LIFETIME, self._urls.get(nf_type)
                 )

@@ -37,10 +37,10 @@ class Routes:
         source = self._opened.get(target) or self._open(target)
         if source is None:
             return None
-        entry, heard = self._entries.get(source.slot), self._evidence.generation(source.slot)
+        entry, delivering = self._entries.get(source.slot), self._evidence.generation(source.slot)
         if entry:
-            return source if entry.admits(source.generation, heard) else None
-        return None if 0 < source.generation < heard else source
+            return source if entry.admits(source.generation, delivering) else None
+        return None if 0 < source.generation < delivering else source
 
     def _open(self, target: bytes) -> Source | None:
         path = unquote(target.partition(b"?")[0][-_LONGEST_PATH:].decode("latin-1"))

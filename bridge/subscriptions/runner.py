@@ -1,4 +1,4 @@
-"""While this replica leads: plans every slot, again and again, and takes the steps."""
+"""While this replica leads, it asks the planner about every subscription in turn, and takes the steps."""
 
 import asyncio
 import time
@@ -18,7 +18,15 @@ from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.planner import REQUESTING, Action, Listed, Observed, Step, plan, unheeded
+from bridge.subscriptions.planning.planner import (
+    REQUESTING,
+    Action,
+    NrfListing,
+    Observed,
+    Step,
+    new_signals,
+    plan,
+)
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 from bridge.subscriptions.store import Store, Superseded
 from bridge.tasks import Tasks
@@ -51,10 +59,10 @@ class Runner:
     async def run(self) -> None:
         await self._loop.run(self._keep_planning)
 
-    async def stop(self, patience: float) -> None:
+    async def stop(self, time_limit: float) -> None:
         """Let steps finish, since a POST whose outcome is not saved leaves a subscription behind."""
         self._stopping = True
-        await self._steps.finish(patience)
+        await self._steps.finish(time_limit)
 
     def check_soon(self) -> None:
         """A producer may have restarted: read every subscription back, without waiting for its turn."""
@@ -82,8 +90,8 @@ class Runner:
             goal = goals.get(slot)
             entry = entries.get(slot) or transitions.blank(goals[slot])
             where = goal.source.root if goal else entry.producer + slot.removeprefix(entry.subscription)
-            seen = self._observe(entry, owners)
-            if (step := plan(goal, entry, seen, now)) is None:
+            observed = self._observe(entry, owners)
+            if (step := plan(goal, entry, observed, now)) is None:
                 continue
             producer = producers.get(goal.source.producer if goal else entry.producer)
             full = self._load[where] >= (producer.concurrency if producer else 1)
@@ -93,7 +101,7 @@ class Runner:
                 continue
             self._busy.add(slot)
             self._load[where] += 1
-            self._steps.start(self._take(step, goal, entry, seen, where))
+            self._steps.start(self._take(step, goal, entry, observed, where))
 
     def _owners(self) -> dict[str, Entry]:
         """Which active subscription each URL was given to last."""
@@ -111,25 +119,27 @@ class Runner:
             loaded_at=self._goals.loaded_at,
             leading_since=self._election.since,
             check_at=self._check_at.get(entry.slot, 0),
-            heard=self._store.evidence.of(entry.slot),
+            deliveries=self._store.evidence.of(entry.slot),
             listed=self._goals.listed(entry),
             url_reused=bool(resource and owners.get(resource.url, entry) is not entry),
             displaced=entry.slot in self._store.displaced,
         )
 
-    async def _take(self, step: Step, goal: Goal | None, entry: Entry, seen: Observed, where: str) -> None:
+    async def _take(
+        self, step: Step, goal: Goal | None, entry: Entry, observed: Observed, where: str
+    ) -> None:
         if step.cause or step.action in (Action.CREATE, Action.REPLACE, Action.RENEW):
             entry = entry.but(cause=step.cause or "")
         try:
             if step.action is Action.SWEEP:
                 await delete.sweep(self._context, entry, lambda url: url in self._owners())
             elif goal and step.action in REQUESTING:
-                await self._request(step, goal, entry, seen)
+                await self._request(step, goal, entry, observed)
             elif goal and step.action is Action.FOLLOW:
                 job = Job(self._context, goal, self._goals.settings.sbi.public_url)
-                await self._store.save(follow.followed(job, entry, unheeded(entry, seen)))
+                await self._store.save(follow.followed(job, entry, new_signals(entry, observed)))
             else:
-                await self._store.save(_outcome(step, goal, entry, seen))
+                await self._store.save(_outcome(step, goal, entry, observed))
                 if step.reason:
                     log.info(step.action.value, slot=entry.slot, reason=step.reason)
             self._health.worked()
@@ -147,7 +157,7 @@ class Runner:
             self._load[where] -= 1
             self._wake.set()
 
-    async def _request(self, step: Step, goal: Goal, entry: Entry, seen: Observed) -> None:
+    async def _request(self, step: Step, goal: Goal, entry: Entry, observed: Observed) -> None:
         job = Job(self._context, goal, self._goals.settings.sbi.public_url)
         if step.action is Action.CHECK:
             self._check_at[entry.slot] = await check.check(job, entry) + time.time()
@@ -155,10 +165,10 @@ class Runner:
             await update.renew(job, entry, step.reason)
         elif step.action is Action.CREATE:
             await create.create(
-                job, transitions.asked(entry, goal, seen.revision), step.reason, step.seamless
+                job, transitions.configured(entry, goal, observed.revision), step.reason, step.seamless
             )
         else:
-            await update.replace(job, transitions.asked(entry, goal, seen.revision), step.reason)
+            await update.replace(job, transitions.configured(entry, goal, observed.revision), step.reason)
         after = self._store.entries[entry.slot]
         if (after.generation, after.confirmed_at) != (entry.generation, entry.confirmed_at):
             self._check_at.pop(entry.slot, None)  # read it back at once
@@ -181,25 +191,25 @@ class Runner:
                     news[slot] = known
             if news and self._election.health.error is None:
                 with suppress(BridgeError):
-                    await self._store.save_heard(news)
+                    await self._store.save_deliveries(news)
 
 
-def _outcome(step: Step, goal: Goal | None, entry: Entry, seen: Observed) -> Entry:
+def _outcome(step: Step, goal: Goal | None, entry: Entry, observed: Observed) -> Entry:
     """The entry after a step that makes no request."""
     now = time.time()
     if step.action in (Action.RETIRE, Action.FORGET):
-        return transitions.retired(entry, seen.revision if step.action is Action.RETIRE else 0)
+        return transitions.retired(entry, observed.revision if step.action is Action.RETIRE else 0)
     if step.action is Action.REWRITE or goal is None:
         return entry
     if step.action is Action.CONFIRM:
-        return transitions.proved(entry, goal, seen.heard.generation, now)
+        return transitions.proved_by_notification(entry, goal, observed.deliveries.generation, now)
     if step.action is Action.LOSE:
         return transitions.lost(entry, goal, now, surely=False)
     if step.action is Action.DISOWN:
         return transitions.lost(entry.but(suspected_at=now), goal, now, surely=True)
-    entry = transitions.asked(entry, goal, seen.revision)
+    entry = transitions.configured(entry, goal, observed.revision)
     if step.action is Action.SETTLE:
-        return transitions.settled(entry, goal, seen.listed is Listed.YES)
+        return transitions.settled(entry, goal, observed.listed is NrfListing.YES)
     return (
         transitions.finished(entry, goal, now) if step.action is Action.FINISH else transitions.adopted(entry)
     )

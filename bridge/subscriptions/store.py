@@ -16,12 +16,13 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
 from bridge.logs import scrub
 from bridge.loops import Loop, Restart
-from bridge.spool.commit import Commit
+from bridge.spool.commit import GroupCommit
 from bridge.subscriptions.planning.evidence import Evidence
-from bridge.subscriptions.planning.state import FORMAT, Entry, Heard, Notice
+from bridge.subscriptions.planning.state import FORMAT, Deliveries, Entry, Notice
 from bridge.tasks import Tasks
 
-_OVERRULING = 1000  # more writes than a leader can have under way
+# What `unsubscribe` adds to a serial: more than the writes that a running leader can have under way.
+_OVERRULING = 1000
 
 
 class Superseded(Permanent):
@@ -39,15 +40,15 @@ class Store:
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
-        # Slots whose last record in the topic is not the entry that counts: a deposed leader's late write or
-        # junk came after it, or the topic was lost. Compaction would lose the entry, so the leader writes it
-        # again.
+        # Slots whose last record in the topic is not the entry that counts, because a deposed leader's late
+        # write or junk came after it, or the topic was lost. Compaction keeps only the last record, so the
+        # leader writes these entries again.
         self.displaced: set[str] = set()
-        self._winners: dict[str, int] = {}  # the highest serial that has been read for each slot
+        self._highest_serials: dict[str, int] = {}  # the highest serial that has been read for each slot
         self._loop = Loop("state", self.health)
         self._cluster = cluster
         self._writer = writer
-        self._next: Commit | None = None
+        self._next: GroupCommit | None = None
         self._writing = asyncio.Lock()
         self._tasks = Tasks()
         self._catching_up: list[asyncio.Future[None]] = []
@@ -66,7 +67,7 @@ class Store:
     async def _read(self) -> None:
         name, count = self._cluster.name(STATE), len((await topics.require(self._cluster, STATE)).leaders)
         partitions = [TopicPartition(name, n) for n in range(count)]
-        remembered, self._winners = set(self.entries), {}
+        remembered, self._highest_serials = set(self.entries), {}
         # An offset that is out of range means a new topic of the same name, so it must be an error.
         async with self._cluster.consumer(fetch_max_wait_ms=100, auto_offset_reset="none") as consumer:
             consumer.assign(partitions)
@@ -80,7 +81,7 @@ class Store:
                 for message in messages:
                     self._apply(message.key or b"", message.value)
                 if ends and all([await consumer.position(p) >= end for p, end in ends.items()]):
-                    self.displaced |= (remembered - self._winners.keys()) & self.entries.keys()
+                    self.displaced |= (remembered - self._highest_serials.keys()) & self.entries.keys()
                     ends, remembered = {}, set()
                     self.loaded.set()
                     for waiter in waiters:
@@ -97,7 +98,7 @@ class Store:
             tables: dict[str, dict[str, Any]] = {"entry": self.entries, "heard": self.evidence.shared}
             tables.get(kind, self.notices).pop(slot, None)
             if kind == "entry":
-                self._winners.pop(slot, None)
+                self._highest_serials.pop(slot, None)
                 self.displaced.discard(slot)
             return
         try:
@@ -105,7 +106,7 @@ class Store:
             if stored["v"] > FORMAT:
                 self.newer.update([slot] if kind == "entry" else [])
             elif kind == "heard":
-                self.evidence.take(slot, Heard.model_validate(stored))
+                self.evidence.take(slot, Deliveries.model_validate(stored))
             elif kind == "notice":
                 self.notices[slot] = Notice.model_validate(stored).at
                 self.on_notice(slot)
@@ -118,14 +119,13 @@ class Store:
                 self.displaced.add(slot)
 
     def _take_read(self, entry: Entry) -> None:
+        """Take an entry that was read from the topic, and note whether it displaces the one that counts."""
         self._take(entry)
-        known, highest = self.entries[entry.slot], self._winners.get(entry.slot, -1)
-        self._winners[entry.slot] = max(highest, entry.serial)
+        known, highest = self.entries[entry.slot], self._highest_serials.get(entry.slot, -1)
+        self._highest_serials[entry.slot] = max(highest, entry.serial)
         if entry == known:
             self.displaced.discard(entry.slot)
-        elif (
-            entry.serial <= highest or entry.serial == known.serial
-        ):  # else our own later write is on its way
+        elif entry.serial <= highest or entry.serial == known.serial:  # else our later write is on its way
             self.displaced.add(entry.slot)
 
     def _take(self, entry: Entry) -> None:
@@ -155,22 +155,22 @@ class Store:
         self.displaced.discard(entry.slot)
         return entry
 
-    async def save_heard(self, news: Mapping[str, Heard]) -> None:
-        await self._write({f"heard/{slot}": heard for slot, heard in news.items()})
-        for slot, heard in news.items():
-            self.evidence.take(slot, heard)
+    async def save_deliveries(self, news: Mapping[str, Deliveries]) -> None:
+        await self._write({f"heard/{slot}": deliveries for slot, deliveries in news.items()})
+        for slot, deliveries in news.items():
+            self.evidence.take(slot, deliveries)
 
     async def save_notice(self, name: str) -> None:
         await self._write({f"notice/{name}": Notice(at=time.time())})
 
-    async def _write(self, values: Mapping[str, Entry | Heard | Notice]) -> None:
+    async def _write(self, values: Mapping[str, Entry | Deliveries | Notice]) -> None:
         now = time.time_ns() // 10**6
         records = [
             Record(STATE, key.encode(), value.model_dump_json().encode(), now)
             for key, value in values.items()
         ]
         if self._next is None:
-            self._next = Commit()
+            self._next = GroupCommit()
             self._tasks.start(self._commit())
         await self._next.add(STATE, records)
 

@@ -1,6 +1,4 @@
-"""One simulated run whose answers are known: with an SMF restart, reused numbers and addresses, and
-duplicates.
-"""
+"""One simulated run with known answers. It has an SMF restart, reused ids and addresses, and duplicates."""
 
 import asyncio
 import time
@@ -81,7 +79,8 @@ class Run:
             self.truth.open_sessions[SLICES[ue % 2]["sst"], SLICES[ue % 2]["sd"].upper()] += 1
         await bridge.drained()
         for topic in ("smf.pdu-ses-est", "smf.pdu-ses-rel", "usage", "feed", "amf.location-report"):
-            await world.produce(topic, *(message.value() for message in world.messages(topic)[::3]))
+            copies = world.messages(topic)[::3]
+            await world.produce(topic, *(m.value() for m in copies), keys=[m.key() for m in copies])
         return self.truth
 
     async def _send(self, producer, at, event):
@@ -103,9 +102,7 @@ class Run:
         self.truth.bytes[supi(ue), 1 + ue % 2, "upf.user-data-usage-measures"] += kilobytes * 1000 + 1_500_000
 
     async def _before_the_restart(self, ue, past):
-        """Two sessions under one number. In the second it has the address that its neighbour had in the
-        first.
-        """
+        """Two sessions under one pduSeId. The second has the address of its neighbour's first."""
         first, second, began = f"10.45.0.{ue}", f"10.45.0.{(ue + 1) % UES}", past + 7 * ue
         await self._begin(self.smf, ue, began, first)
         await self._measure(ue, began + 10, first, 9 + ue)
@@ -115,9 +112,7 @@ class Run:
         self.truth.end_reasons["PRODUCER_RESTARTED"] += 1
 
     async def _running_totals(self, past):
-        """The second session's first total is above the first's last, so no fall shows that it started
-        again.
-        """
+        """The second session starts above the first's last total, so no fall reveals the new count."""
         for began, totals in ((past, (100, 250, 300)), (past + 100, (400, 450))):
             await self._begin(self.totals, 90, began, "10.46.0.1")
             for step, total in enumerate(totals, 1):

@@ -80,7 +80,7 @@ async def test_schemas_are_listed_shown_and_exported(tmp_path):
     ).read_text()
     one_message(await cli("schemas", "show", "dispersion"), 2, "af/dispersion or smf/dispersion")
     await cli("schemas", "export", tmp_path)
-    assert len(list(tmp_path.rglob("*.avsc"))) == 45
+    assert len(list(tmp_path.rglob("*.avsc"))) == 91
 
 
 async def test_tail_prints_json_lines_by_event_and_by_ue(world):
@@ -197,6 +197,6 @@ async def test_example_edge_application_acks_relocations(world):
     )
     world.callback(application.wait)
     world.callback(application.kill)
-    ack = await until(lambda: smf.relocate(path_change(), patience=2), "the application to answer", 60)
+    ack = await until(lambda: smf.relocate(path_change(), time_limit=2), "the application to answer", 60)
     assert ack["ackResult"]["trafficRoute"]["dnai"] == "edge-b"
     assert calls(smf, "POST", "/acks/")

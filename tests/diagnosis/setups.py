@@ -1,6 +1,4 @@
-"""Set-ups as people make them on a first day. Each function gives the settings that differ from a sound
-one.
-"""
+"""Set-ups as people make them on a first day. Each function gives what differs from a sound one."""
 
 import asyncio
 import shutil

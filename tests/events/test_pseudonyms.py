@@ -39,32 +39,32 @@ def published(body, api, pseudonyms=HIDING, **source):
     return [part for record in decoded.records + decoded.derived for part in (record.key, record.value)]
 
 
-def planted(event, identity, how):
+def planted(event, identity, subscribing):
     """The event with the identity at every place at once."""
     event = copy.deepcopy(event)
     for parent, key in list(places(event)):
         leaf = not isinstance(parent[key], dict | list)
-        if how == "unknown" and isinstance(parent, dict):
+        if subscribing == "unknown" and isinstance(parent, dict):
             parent |= {"vendor": {"deep": [identity]}, identity: 1}
-        elif leaf and how != "unknown" and (parent is not event or parent[key] != name_of(event)):
+        elif leaf and subscribing != "unknown" and (parent is not event or parent[key] != name_of(event)):
             parent[key] = {
                 "value": identity,
                 "inside": f"to {identity} 443",
                 "invalid": {identity: [identity]},
-            }[how]
+            }[subscribing]
     return event
 
 
 @EVERY_EVENT
 def test_identities_planted_everywhere_reach_no_record(api, event):
     for identity in IDENTITIES + ADDRESSES:
-        for how in ("value", "inside", "invalid", "unknown"):
-            body = notification(api, planted(event, identity, how)) | {
+        for subscribing in ("value", "inside", "invalid", "unknown"):
+            body = notification(api, planted(event, identity, subscribing)) | {
                 "notifId": identity,
                 "correlationId": identity,
             }
             body |= {"notifyCorrelationId": identity, "ackUri": f"http://smf/{identity}"}
-            assert traces_in(*published(body, api, supi=f"imsi-{IMSI}")) == [], (identity, how)
+            assert traces_in(*published(body, api, supi=f"imsi-{IMSI}")) == [], (identity, subscribing)
             assert traces_in(*published(body, api, None))  # the test can fail
 
 

@@ -170,7 +170,7 @@ async def test_lost_confirmations_make_no_copies_however_long_it_takes(world, ap
     await plain.start()
     proxy.tamper = lambda key, answer: None if key == PRODUCE else answer
     delivery, troubles = await plain.send(name, b"plain", partition=0), []
-    writing = asyncio.create_task(Writer(cluster).insist(EST, records(1, 2), troubles.append))
+    writing = asyncio.create_task(Writer(cluster).send_until_confirmed(EST, records(1, 2), troubles.append))
     await until(lambda: sum(map(bool, troubles)) >= 4, "four failures")
     assert not delivery.done()
     proxy.tamper = None
@@ -198,5 +198,7 @@ async def test_requests_shrink_to_what_the_broker_takes_and_a_record_beyond_it_i
 ):
     proxy.largest_request = 100_000
     marks = [f"{n}{'x' * (150_000 if n == 40 else 5000)}" for n in range(100)]
-    assert await Writer(cluster).insist(EST, records(*marks), lambda trouble: None) == {40: TOO_LARGE}
+    assert await Writer(cluster).send_until_confirmed(EST, records(*marks), lambda trouble: None) == {
+        40: TOO_LARGE
+    }
     assert [record["dnn"] for record in await world.read(EST)] == marks[:40] + marks[41:]

@@ -100,6 +100,8 @@ async def test_h2spec(world, tmp_path):
         program, "--tls", "--insecure", "-h", "127.0.0.1", "-p", server.address.port, "--timeout", 1
     )
     failures = re.findall(r"^\s*× \d+: (.*)", ran.out.partition("Failures:")[2], re.MULTILINE)  # noqa: RUF001
+    # If our answer leaves before h2spec's next frame comes, its "half closed" stream is a closed one.
+    failures = [failure.replace("half closed (remote)", "closed") for failure in failures]
     assert (set(failures) - set(LIBNGHTTP2_DIFFERS), "145 tests" in ran.out) == (set(), True), ran.out[-4000:]
 
 

@@ -13,6 +13,7 @@ import pytest
 from yarl import URL
 
 from bridge.sandbox.waiting import until
+from bridge.services import APIS
 from tests.support import laws, needs, openapi
 from tests.support.decoding import established
 from tests.support.examples import full_events, name_of, notification
@@ -23,7 +24,8 @@ PRODUCERS = {
     "in": {},
     "strict": {"validation": "strict"},
     "oai": {"dialect": "oai"},
-    "af": {"service": "af"},
+    "oai-amf": {"service": "amf", "dialect": "oai"},
+    **{service: {"service": service} for service in ("af", "amf", "pcf", "nef")},
 }
 
 
@@ -138,8 +140,8 @@ def problem(response, status, cause=None):
 async def test_every_event_of_every_api_reaches_its_topic_whole(shared_world, bridges, mark):
     front = Front(shared_world, bridges["both"], "2")
     for api, event in full_events():
-        body = notification(api, event) | {"correlationId" if api == "upf" else "notifId": mark}
-        assert (await front.post(body, "af" if api == "af" else "in")).status == 204
+        body = notification(api, event) | {APIS[api].notif_id_at: mark}
+        assert (await front.post(body, api if api in PRODUCERS else "in")).status == 204
     for api, event in full_events():
         (record,) = await front.read(f"{api}.{name_of(event).lower().replace('_', '-')}", mark)
         assert (record["deviations"], record["extensions"]) == ({}, {})
@@ -152,10 +154,8 @@ async def test_sample_posted_by_h2load_gives_its_records(shared_world, bridges, 
     (expected,) = sample["records"]
     before = {record["eventId"] for record in await shared_world.read(expected["topic"])}
     (tmp_path / "body").write_text(json.dumps(sample["body"]))
-    name = (
-        sample["producer"].get("dialect")
-        or {"smf": "in", "upf": "in", "af": "af"}[sample["producer"]["service"]]
-    )
+    service, oai = sample["producer"]["service"], sample["producer"].get("dialect") == "oai"
+    name = {"smf": "oai", "amf": "oai-amf"}[service] if oai else service if service in PRODUCERS else "in"
     options = ["-n1", "-d", tmp_path / "body", "-H", "content-type: application/json"]
     ran = await run(needs.program("h2load"), *options, notif_uri(bridges["both"], name))
     assert "h2c" in ran.out

@@ -1,6 +1,7 @@
 """What real producers and NRFs answer, and where the bridge may be sent."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -42,15 +43,20 @@ def sample(name):
     return json.loads((SAMPLES / f"{name}.json").read_text())
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in SAMPLES.glob("*-subscribe-*")))
+# Those of AMFs and UPFs are read in test_more_apis.py.
+@pytest.mark.parametrize(
+    "name", sorted(p.stem for p in SAMPLES.glob("*-subscribe-*") if not re.search("-amf-|-upf-", p.stem))
+)
 def test_sample_answer_is_read_correctly(name):
     service = "af" if name.startswith("5gmag") else "smf"
-    answer, how = reply(**sample(name), service=service), APIS[service].subscribing
+    answer, subscribing = reply(**sample(name), service=service), APIS[service].subscribing
     if EXPECTED[name] is Permanent:
         with pytest.raises(Permanent):
-            answers.created_url(answer, how, PEER)
+            answers.created_url(answer, subscribing, PEER)
     else:
-        assert answers.created_url(answer, how, PEER) == (EXPECTED[name] and f"{answer.url}/{EXPECTED[name]}")
+        assert answers.created_url(answer, subscribing, PEER) == (
+            EXPECTED[name] and f"{answer.url}/{EXPECTED[name]}"
+        )
 
 
 def test_reports_and_features_in_an_answer_are_found():

@@ -258,7 +258,7 @@ async def test_oai_is_subscribed_once_and_its_undeletable_feed_is_never_doubled(
     ]
     assert [call.path for call in calls(oai, "GET")] == ["/nsmf_event-exposure/v1/subscriptions/1"]
     assert (await row_of(bridge, "s"))["eventsNotGranted"] == ["PDU_SES_EST"]
-    assert "did not grant the feature" in bridge.log.read_text()
+    assert "did not grant their feature" in bridge.log.read_text()
 
     bridge.settings["subscriptions"]["s"] = sessions(dnn="internet")
     bridge.write()

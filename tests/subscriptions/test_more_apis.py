@@ -49,7 +49,7 @@ async def subscribed(world, producer, subscription=None, **options):
 
 def only(producer):
     (subscription,) = producer.subscriptions.values()
-    return producer.how.inner(subscription.body)
+    return producer.subscribing.inner(subscription.body)
 
 
 async def only_another(producer, than):
@@ -93,7 +93,9 @@ async def test_life_cycle_through_the_nrf_and_an_scp_with_tokens(world, service)
     await only_another(nf, first)
     bridge.settings["subscriptions"]["sub"]["events"].append(OTHERS[service])
     bridge.write()
-    await until(lambda: [len(nf.how.events(s.body)) for s in nf.subscriptions.values()] == [2], "the change")
+    await until(
+        lambda: [len(nf.subscribing.events(s.body)) for s in nf.subscriptions.values()] == [2], "the change"
+    )
     assert (await cli("unsubscribe", "-c", bridge.config)).code == 0
     assert not nf.subscriptions and len(calls(scp, "POST")) == len(calls(nf, "POST"))
 
@@ -254,27 +256,27 @@ async def test_oai_amf_is_found_by_its_malformed_id_and_deleted_event_by_event(w
 )
 def test_real_answers_are_read_rightly(name, identifier, expiry, reports):
     sent, api = json.loads((RESPONSES / f"{name}-subscribe-response.json").read_text()), APIS[name[-3:]]
-    how, root = api.subscribing, "http://nf.example:8000"
-    collection = root + how.path + how.collection
+    subscribing, root = api.subscribing, "http://nf.example:8000"
+    collection = root + subscribing.path + subscribing.collection
     reply = Reply(sent["status"], sent["headers"], json.dumps(sent["body"]).encode(), collection)
-    url = answers.created_url(reply, how, Peer(root, Producer(api_root=root)))
+    url = answers.created_url(reply, subscribing, Peer(root, Producer(api_root=root)))
     assert url == (identifier and f"{collection}/{identifier}")
-    grant = answers.grant(reply, how)
+    grant = answers.grant(reply, subscribing)
     assert (grant.expiry, grant.events[0]) == (expiry and to_micros(expiry) / 1e6, EVENTS[api.name])
     body = answers.reports(reply, api, "sub")
     assert [record["deviations"] for record in (rows(body, api.name) if body else ())] == [{}] * reports
 
 
 def test_location_with_no_slash_before_its_id_is_mended():
-    how, root = APIS["upf"].subscribing, "http://nf.example:8000"
-    collection = root + how.path + how.collection
+    subscribing, root = APIS["upf"].subscribing, "http://nf.example:8000"
+    collection = root + subscribing.path + subscribing.collection
     reply = Reply(
         201,
         {"location": f"{collection}7"},
         json.dumps({"subscriptionId": f"{collection}7"}).encode(),
         collection,
     )
-    assert answers.created_url(reply, how, Peer(root, Producer(api_root=root))) == f"{collection}/7"
+    assert answers.created_url(reply, subscribing, Peer(root, Producer(api_root=root))) == f"{collection}/7"
 
 
 @pytest.mark.parametrize(

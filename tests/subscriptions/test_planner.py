@@ -10,8 +10,8 @@ from bridge.sbi.profiles import Instance
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.answers import Grant
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.planner import Action, Listed, Observed, plan
-from bridge.subscriptions.planning.state import Heard, Leftover, Phase, Terms
+from bridge.subscriptions.planning.planner import Action, NrfListing, Observed, plan
+from bridge.subscriptions.planning.state import Deliveries, Leftover, Phase, Terms
 
 NOW = 1000.0
 REQUEST = {"eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}]}
@@ -59,13 +59,13 @@ TABLE = {
     "one report finishes ONE_TIME": (
         {"most_reports": 1},
         {},
-        {"heard": Heard(at=901, generation=7, reports={"p": 1})},
+        {"heard": Deliveries(at=901, generation=7, reports={"p": 1})},
         Action.FINISH,
     ),
     "an earlier one's report does not": (
         {"most_reports": 1},
         {},
-        {"heard": Heard(at=899, generation=6, reports={"p": 1})},
+        {"heard": Deliveries(at=899, generation=6, reports={"p": 1})},
         None,
     ),
     "a finished one stays finished": ({"address": "x"}, {"phase": Phase.FINISHED}, {}, None),
@@ -87,27 +87,27 @@ TABLE = {
         Action.CHECK,
     ),
     "silence makes it again": ({"silence": 100}, {}, {}, Action.CREATE),
-    "an event breaks the silence": ({"silence": 100}, {}, {"heard": Heard(at=950)}, None),
+    "an event breaks the silence": ({"silence": 100}, {}, {"heard": Deliveries(at=950)}, None),
     "a new leader listens first": ({"silence": 100}, {}, {"leading_since": 950}, None),
     "the same instance is left": (found("i"), {}, {}, None),
     "a new recovery time makes it again": (found("i", started=2), {}, {}, Action.LOSE),
     "so does a new id at the address": (found("i", "j"), {}, {}, Action.LOSE),
     "stale ids in any order do not": (found("j", "i"), {"instances": ("i", "j", "k")}, {}, None),
-    "an NRF outage removes nothing": (None, {}, {"listed": Listed.UNDECIDED}, None),
-    "an unlisted producer that confirms it keeps it": ({}, {}, {"listed": Listed.NO}, None),
-    "one that does not, loses it": ({}, {"check_error": "x"}, {"listed": Listed.NO}, Action.FORGET),
+    "an NRF outage removes nothing": (None, {}, {"listed": NrfListing.UNDECIDED}, None),
+    "an unlisted producer that confirms it keeps it": ({}, {}, {"listed": NrfListing.NO}, None),
+    "one that does not, loses it": ({}, {"check_error": "x"}, {"listed": NrfListing.NO}, Action.FORGET),
     "unless it sends events": (
         {"forget_after": 60},
         {"check_error": "x"},
-        {"listed": Listed.NO, "heard": Heard(at=990)},
+        {"listed": NrfListing.NO, "heard": Deliveries(at=990)},
         None,
     ),
-    "a narrower query removes it": ({"query": "x"}, {"query": "q"}, {"listed": Listed.NO}, Action.FORGET),
-    "so does a move to another address": ({}, {}, {"listed": Listed.ELSEWHERE}, Action.FORGET),
+    "a narrower query removes it": ({"query": "x"}, {"query": "q"}, {"listed": NrfListing.NO}, Action.FORGET),
+    "so does a move to another address": ({}, {}, {"listed": NrfListing.ELSEWHERE}, Action.FORGET),
     "a notification proves an unanswered POST": (
         {},
         {"attempt": 8},
-        {"heard": Heard(at=1, generation=8)},
+        {"heard": Deliveries(at=1, generation=8)},
         Action.CONFIRM,
     ),
     "a new feature needs a new one": ({"digest": "x", "offered": 5}, {}, {}, Action.CREATE),
@@ -167,22 +167,22 @@ def test_pause_after_a_failure(error, failures, pause):
 
 
 def test_generations_only_grow_even_when_the_clock_goes_back():
-    attempted = transitions.intended(ACTIVE, GOAL, "", 0, NOW)
+    attempted = transitions.about_to_post(ACTIVE, GOAL, "", 0, NOW)
     assert attempted.generation == ACTIVE.generation < attempted.attempt
     retired = transitions.retired(attempted, revision=5)
     assert retired.generation > attempted.attempt
-    assert transitions.intended(retired, GOAL, "", 0, now=0).attempt >= retired.generation
+    assert transitions.about_to_post(retired, GOAL, "", 0, now=0).attempt >= retired.generation
 
 
 def test_becoming_implicit_does_not_readmit_an_old_subscription():
     implicit = transitions.adopted(ACTIVE)
     assert (implicit.admits(0), implicit.admits(ACTIVE.generation)) == (True, False)
-    assert transitions.intended(implicit, GOAL, "", 0, NOW).admits(0)
+    assert transitions.about_to_post(implicit, GOAL, "", 0, NOW).admits(0)
     assert not transitions.retired(implicit, revision=5).admits(0)
 
 
 def test_only_the_newest_known_generation_and_the_latest_attempt_are_admitted():
     entry = ACTIVE.but(attempt=10)
     assert [n for n in range(12) if entry.admits(n)] == [7, 10, 11]
-    assert [n for n in range(12) if entry.admits(n, heard=9)] == [9, 10, 11]
-    assert [n for n in range(12) if entry.admits(n, heard=10)] == [10, 11]
+    assert [n for n in range(12) if entry.admits(n, deliveries=9)] == [9, 10, 11]
+    assert [n for n in range(12) if entry.admits(n, deliveries=10)] == [10, 11]

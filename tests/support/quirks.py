@@ -90,7 +90,11 @@ class Guarded(SimulatedProducer):
 
     async def answer(self, call):
         granted = self.issuer.tokens.get(call.headers.get("authorization", "").removeprefix("Bearer "))
-        if not granted or granted["expires"] < time.time() or granted["scope"] != self.how.service_name:
+        if (
+            not granted
+            or granted["expires"] < time.time()
+            or granted["scope"] != self.subscribing.service_name
+        ):
             self.refusals += 1
             raise Problem(401, None, "no valid token")
         return await super().answer(call)

@@ -4,6 +4,7 @@ import asyncio
 import io
 import json
 import re
+import tempfile
 import uuid
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -16,11 +17,11 @@ import confluent_kafka
 import pyqwest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bridge.sandbox.process import COMMAND, BridgeProcess
 from bridge.sandbox.producer import SimulatedProducer
 from bridge.sandbox.waiting import until
 from tests.support import openapi
 from tests.support.decoding import SECRET
+from tests.support.forking import Forked, ForkedBridge
 
 ROOT = Path(__file__).parents[2]
 JSON = {"content-type": "application/json"}
@@ -82,8 +83,15 @@ async def run(*command, timeout=120, **options):
     return Ran(process.returncode, out.decode(), err.decode())
 
 
-async def cli(*arguments, **options):
-    return await run(*COMMAND, *arguments, **options)
+async def cli(*arguments, cwd=None):
+    with tempfile.TemporaryDirectory() as home:
+        out, err = Path(home, "out"), Path(home, "err")
+        process = Forked(arguments, out, err, cwd)
+        try:
+            await until(lambda: process.poll() is not None, f"sbi-bridge {arguments[:1]} to end", 120)
+        finally:
+            process.kill()
+        return Ran(process.returncode, out.read_text(), err.read_text())
 
 
 def transport(http="2", **tls):
@@ -150,7 +158,7 @@ class World(AsyncExitStack):
 
     def prepare(self, producers=None, subscriptions=None, **settings):
         """A bridge that is not yet started. By default it has one implicit subscription, `in`."""
-        bridge = BridgeProcess(
+        bridge = ForkedBridge(
             self.directory / f"bridge-{len(self.bridges)}",
             {
                 "secret": SECRET,
@@ -229,7 +237,7 @@ class World(AsyncExitStack):
 
         return (await until(lambda: asyncio.to_thread(look), f"the state of {slot}"))[-1]
 
-    async def produce(self, topic, *values, **options):
+    async def produce(self, topic, *values, keys=None, **options):
         """Gives the partition and offset of each."""
 
         def send():
@@ -244,7 +252,8 @@ class World(AsyncExitStack):
                     assert error is None
                     places[index] = message.partition(), message.offset()
 
-                producer.produce(f"{self.prefix}.{topic}", value, on_delivery=note, **options)
+                key = {"key": keys[index]} if keys else {}
+                producer.produce(f"{self.prefix}.{topic}", value, on_delivery=note, **key, **options)
             assert producer.flush(30) == 0
             return [places[index] for index in range(len(values))]
 

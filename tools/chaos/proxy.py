@@ -23,9 +23,7 @@ def still_loading(key: int, answer: bytes) -> bytes:
 
 class Proxy:
     def __init__(self, port: int, behind: int, encrypted: bool = False) -> None:
-        """An `encrypted` stream is passed on as it comes. Any other is read as Kafka's requests and
-        answers.
-        """
+        """An `encrypted` stream is passed on as it is. Any other is read as Kafka's protocol."""
         self.delay = 0.0  # of each answer
         self.largest_request: int | None = None  # it hangs up on a larger one, as a broker does
         self.tamper: Tamper | None = None

@@ -86,7 +86,7 @@ class Stage(AsyncExitStack):
         self.push_async_callback(self.load.stop)
         self.load.start()
         await self.flow()
-        await self.watch.recovery(patience=120)
+        await self.watch.recovery(time_limit=120)
 
     async def _start_watching(self) -> None:
         await self.notify([PATH_CHANGE], "watch", ackUri=f"{self.watch.root}/acks")
@@ -115,7 +115,7 @@ class Stage(AsyncExitStack):
 
     async def judge(self) -> Verdict:
         """Call it when the last fault has just ended. The load is still on while the bridge recovers."""
-        recovery = await self.watch.recovery(patience=4 * LONGEST_STALL)
+        recovery = await self.watch.recovery(time_limit=4 * LONGEST_STALL)
         await self.flow()
         await self.load.stop()
         await self.drained()

@@ -85,10 +85,10 @@ class Watch(Function):
                     self._empty_at[replica] = now
             await asyncio.sleep(0.5)
 
-    async def recovery(self, patience: float) -> float:
+    async def recovery(self, time_limit: float) -> float:
         """The seconds from now until there is a leader, no spool holds a backlog, and all acks have come."""
         started, last = time.monotonic(), self._asked + PARTITIONS
-        while time.monotonic() - started < patience and not (
+        while time.monotonic() - started < time_limit and not (
             self._led_at > started
             and all(self._empty_at.get(replica, 0) > started for replica in self._replicas)
             and all(number in self.acks for number in range(last + 1))

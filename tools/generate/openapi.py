@@ -106,7 +106,9 @@ def named(file: str, name: str) -> Type:
 
 
 def _merge(versions: list[Node], name: str, is_named: bool = False) -> Type:
-    if "$ref" in versions[-1]:
+    # A named type that became another name for a narrower one keeps the range that it had.
+    narrowed = is_named and any(node.get("type") == "integer" for node in versions)
+    if "$ref" in versions[-1] and not narrowed:
         return named(*versions[-1]["$ref"][1:])
     flat = [_flatten(node) for node in versions]
     if flat[-1].get("type") == "array":

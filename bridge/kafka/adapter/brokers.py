@@ -26,13 +26,13 @@ _SAME_BROKER_FOR = 20  # questions; one that is cut off from its cluster would g
 
 class Brokers(AIOKafkaClient):  # type: ignore[misc]
     def __init__(
-        self, settings: Kafka, credentials: Credentials | None, patience: float, refresh_every: float = 300
+        self, settings: Kafka, credentials: Credentials | None, time_limit: float, refresh_every: float = 300
     ) -> None:
-        super().__init__(metadata_max_age_ms=refresh_every * 1000, request_timeout_ms=int(patience * 1000))
+        super().__init__(metadata_max_age_ms=refresh_every * 1000, request_timeout_ms=int(time_limit * 1000))
         self.trouble: str | None = None  # the last failure, which aiokafka would only log
         self._seeds = list(settings.bootstrap_servers)
         self._advertised: dict[int, Address] = {}
-        self._connections = Connections(settings, credentials, patience, self.force_metadata_update)
+        self._connections = Connections(settings, credentials, time_limit, self.force_metadata_update)
         self._quickest: Address | None = None
         self._questions = 0
         self._refreshed_at = deque([0.0], maxlen=5)

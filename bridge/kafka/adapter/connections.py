@@ -71,16 +71,18 @@ class _Connection(AIOKafkaConnection):  # type: ignore[misc]
 
 
 class Connections:
-    """aiokafka connects under one lock, so a silent broker holds up the others. Here none waits for
-    another.
-    """
+    """The open connections. Each is dialled by itself, where aiokafka lets a silent broker stall all."""
 
     def __init__(
-        self, settings: Kafka, credentials: Credentials | None, patience: float, on_loss: Callable[[], object]
+        self,
+        settings: Kafka,
+        credentials: Credentials | None,
+        time_limit: float,
+        on_loss: Callable[[], object],
     ) -> None:
         self._settings = settings
         self._credentials = credentials
-        self._patience = patience
+        self._time_limit = time_limit
         self._on_loss = on_loss
         self._open: dict[tuple[Address, int], Any] = {}
         self._dialling: dict[tuple[Address, int], asyncio.Task[Any]] = {}
@@ -125,7 +127,7 @@ class Connections:
         secure, sasl = self._settings.tls, self._settings.sasl
         options: dict[str, Any] = {
             "client_id": "sbi-bridge",
-            "request_timeout_ms": int(self._patience * 1000),
+            "request_timeout_ms": int(self._time_limit * 1000),
             "max_idle_ms": _IDLE_MS,
             "on_close": self._note_close,
             "security_protocol": ("SASL_" if sasl else "") + ("SSL" if secure else "PLAINTEXT"),

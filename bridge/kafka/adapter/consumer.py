@@ -25,7 +25,7 @@ _JOINING_TIME = 20.0  # a JoinGroup is answered only when the rebalance ends
 
 
 class _WatchedBrokers(Brokers):
-    """Looks at the answers on their way to the consumer."""
+    """Notes from the brokers' answers whether the consumer is served, and mends those that it mishandles."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -73,26 +73,25 @@ class Consumer(AIOKafkaConsumer):  # type: ignore[misc]
     """It reads committed records only, from the earliest, and commits nothing by itself."""
 
     def __init__(self, settings: Kafka, credentials: Credentials | None, **options: Any) -> None:
-        patience = max(settings.timeout, _JOINING_TIME) if "group_id" in options else settings.timeout
+        time_limit = max(settings.timeout, _JOINING_TIME) if "group_id" in options else settings.timeout
         defaults = {
             "enable_auto_commit": False,
             "auto_offset_reset": "earliest",
             "isolation_level": "read_committed",
-            "request_timeout_ms": int(patience * 1000),
+            "request_timeout_ms": int(time_limit * 1000),
             "fetch_max_wait_ms": 200,
             "session_timeout_ms": 10_000,
             "heartbeat_interval_ms": 1000,
             "rebalance_timeout_ms": 15_000,
         }
         super().__init__(**defaults | options)
-        self._client = _WatchedBrokers(settings, credentials, patience, _REFRESH_EVERY)
+        self._client = _WatchedBrokers(settings, credentials, time_limit, _REFRESH_EVERY)
 
     async def start(self) -> None:
         await super().start()
         if self._group_id:
             commit = self._coordinator._do_commit_offsets
-            # aiokafka shields a commit, and leaves asyncio to log its failure if the caller has stopped
-            # waiting.
+            # aiokafka shields a commit, so asyncio would log its failure once the caller has given up.
             self._coordinator._do_commit_offsets = lambda *arguments: unwatched(commit(*arguments))
 
     def obstacle(self) -> str | None:

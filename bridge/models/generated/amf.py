@@ -24,7 +24,7 @@ class AmfEventState(TypedDict, total=False):
     remainDuration: DurationSec
 
 
-Uint64 = Annotated[int, Interval(ge=0, le=9223372036854775807), Kind('Uint64')]
+ReferenceId = Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807), Kind('ReferenceId')]
 
 
 Mcc = Annotated[str, Matches(('^[0-9]{3}$',)), Kind('Mcc')]
@@ -280,7 +280,7 @@ class LocationReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     location: UserLocation
     additionalLocation: UserLocation
     accessTypeList: Annotated[list[AccessType], Len(1, None), FailFast()]
@@ -298,7 +298,7 @@ class TimezoneReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     timezone: TimeZone
 
 
@@ -311,7 +311,7 @@ class AccessTypeReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     accessTypeList: Annotated[list[AccessType], Len(1, None), FailFast()]
 
 
@@ -333,7 +333,7 @@ class RegistrationStateReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     rmInfoList: Annotated[list[RmInfo], Len(1, None), FailFast()]
     location: UserLocation
 
@@ -356,7 +356,7 @@ class ConnectivityStateReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     cmInfoList: Annotated[list[CmInfo], Len(1, None), FailFast()]
     location: UserLocation
 
@@ -382,7 +382,7 @@ class ReachabilityReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     reachability: UeReachability
     accessTypeList: Annotated[list[AccessType], Len(1, None), FailFast()]
     maxAvailabilityTime: DateTime
@@ -410,7 +410,7 @@ class CommunicationFailureReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     commFailure: CommunicationFailure
 
 
@@ -426,7 +426,7 @@ class LossOfConnectivityEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     lossOfConnectReason: LossOfConnectivityReason
     unavailabilityPeriod: DurationSec
     location: UserLocation
@@ -450,7 +450,7 @@ class FiveGsUserStateReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     fiveGsUserStateList: Annotated[Annotated[list[FiveGsUserStateInfo], Len(1, None), FailFast()], Wire(('5gsUserStateList',)), Field(validation_alias='5gsUserStateList')]
 
 
@@ -463,7 +463,7 @@ class AvailabilityAfterDdnFailureEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     idleStatusIndication: IdleStatusIndication
 
 
@@ -476,7 +476,7 @@ class TypeAllocationCodeReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     typeCode: Required[Annotated[str, Matches(('^imeitac-[0-9]{8}$',))]]
 
 
@@ -489,7 +489,7 @@ class FrequentMobilityRegistrationReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     registrationNumber: Required[Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]]
 
 
@@ -519,7 +519,7 @@ class UeLocationTrendsEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     ueLocationTrends: Required[Annotated[list[UeLocationTrendsReportItem], Len(1, None), FailFast()]]
 
 
@@ -546,7 +546,7 @@ class UeAccessBehaviorTrendsEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     ueAccessBehaviorTrends: Required[Annotated[list[UeAccessBehaviorReportItem], Len(1, None), FailFast()]]
 
 
@@ -610,7 +610,7 @@ class PresenceInAoiReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     areaList: Required[Annotated[list[AmfEventArea], Len(1, None), FailFast()]]
     ueIdExt: Annotated[Annotated[list[UEIdExt], Len(1, None), FailFast()], Wire(('ueIdExt', 'ueIdExtList'))]
 
@@ -624,7 +624,7 @@ class UesInAreaReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     numberOfUes: Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]
     ueIdExt: Annotated[Annotated[list[UEIdExt], Len(1, None), FailFast()], Wire(('ueIdExt', 'ueIdExtList'))]
     areaList: Annotated[list[AmfEventArea], Len(1, None), FailFast()]
@@ -687,7 +687,7 @@ class SnssaiTaMappingReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     snssaiTaiList: Required[Annotated[list[SnssaiTaiMapping], Len(1, None), FailFast()]]
 
 
@@ -717,7 +717,7 @@ class UeMmTransactionReportEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     mmTransLocationReportList: Annotated[list[MmTransactionLocationReportItem], Len(1, None), FailFast()]
     mmTransSliceReportList: Annotated[list[MmTransactionSliceReportItem], Len(1, None), FailFast()]
 
@@ -737,7 +737,7 @@ class OtherEvent(TypedDict, total=False):
     pei: Pei
     state: Required[AmfEventState]
     anyUe: bool
-    refId: Uint64
+    refId: ReferenceId
     subscriptionId: Uri
     termReason: SubTerminationReason
 
@@ -802,7 +802,7 @@ class AmfEvent(TypedDict, total=False):
     immediateFlag: bool
     areaList: Annotated[list[AmfEventArea], Len(1, None), FailFast()]
     locationFilterList: Annotated[list[LocationFilter], Len(1, None), FailFast()]
-    refId: Uint64
+    refId: ReferenceId
     trafficDescriptorList: Annotated[list[TrafficDescriptor], Len(1, None), FailFast()]
     reportUeReachable: bool
     reachabilityFilter: ReachabilityFilter

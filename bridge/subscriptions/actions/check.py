@@ -65,7 +65,7 @@ def _read(job: Job, entry: Entry, reply: Reply, resource: Resource) -> Entry:
     if not reply.ok:
         if entry.readable or isinstance(reply.failure(), Transient):
             raise reply.failure()
-        never = reply.status in NOT_SUPPORTED or (job.how.patches and reply.status == 400)
+        never = reply.status in NOT_SUPPORTED or (job.subscribing.patches and reply.status == 400)
         return _unreadable(job, entry, reread=not never)
     entry = entry.but(readable=True, reread=False, check_error=None)
     job.context.store.evidence.read_at[entry.slot] = time.time()

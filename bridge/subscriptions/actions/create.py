@@ -19,26 +19,31 @@ from bridge.subscriptions.planning.answers import NOT_SUPPORTED
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 
 # A POST that is given up on may leave a subscription behind, so a late answer is waited for.
-_POST_PATIENCE = 60.0
+_POST_TIME_LIMIT = 60.0
 _RETRIEVAL_TIME = 1.0  # an SMF sends what it held as notifications
 
 
 async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) -> None:
-    """`seamless` says that the old one still delivers just this, so that no report need be repeated."""
+    """POST the goal's request. `seamless` means that a live predecessor has made the immediate reports."""
     goal, tokens = job.goal, job.context.tokens
-    origin, heard = (
+    origin, delivering = (
         tokens.seal("origin", [goal.source.root]),
         job.context.store.evidence.generation(goal.slot),
     )
-    before, entry = entry, await job.save(transitions.intended(entry, goal, origin, heard, time.time()))
+    before, entry = (
+        entry,
+        await job.save(transitions.about_to_post(entry, goal, origin, delivering, time.time())),
+    )
     source = job.source(entry.attempt, transitions.instance_of(entry, goal))
-    request = requests.repeated(job.how, job.request) if seamless and not goal.most_reports else job.request
+    request = (
+        requests.repeated(job.subscribing, job.request) if seamless and not goal.most_reports else job.request
+    )
     notif_uri = job.notif_uri(source)
     try:
         await _retrieve(job, entry)
         asked_at = time.time()
         reply = await _post(job, source, job.body(request, notif_uri))
-        url = answers.created_url(reply, job.how, job.peer(source))
+        url = answers.created_url(reply, job.subscribing, job.peer(source))
     except BridgeError as error:
         await job.save_failure(before, transitions.not_created(entry, error, time.time(), random.random()))
         return
@@ -71,36 +76,43 @@ async def _post(job: Job, source: Source, body: Json) -> Reply:
     complaint = f"the producer has not answered in {job.goal.timeout:g} s; still waiting"
     timer = asyncio.get_running_loop().call_later(job.goal.timeout, late.failed, complaint)
     try:
-        request = partial(job.context.request, patience=max(job.goal.timeout, _POST_PATIENCE))
-        return await post(request, job.peer(source), job.how, job.goal.paths, body)
+        request = partial(job.context.request, time_limit=max(job.goal.timeout, _POST_TIME_LIMIT))
+        return await post(request, job.peer(source), job.subscribing, job.goal.paths, body)
     finally:
         timer.cancel()
         late.error = None
 
 
 async def post(
-    request: Callable[..., Awaitable[Reply]], peer: Peer, how: Subscribing, paths: Sequence[str], body: Json
+    request: Callable[..., Awaitable[Reply]],
+    peer: Peer,
+    subscribing: Subscribing,
+    paths: Sequence[str],
+    body: Json,
 ) -> Reply:
     """At the first of the API's paths that the producer knows."""
     for path in paths:
-        reply = await request(peer, "POST", f"{peer.root}{path}{how.collection}", body)
+        reply = await request(peer, "POST", f"{peer.root}{path}{subscribing.collection}", body)
         if reply.status not in NOT_SUPPORTED:
             break
     return reply
 
 
 async def _retrieve(job: Job, entry: Entry) -> None:
-    """Fetch what a muted subscription holds, which would be deleted with it. Raises only what may pass."""
+    """Fetch what a muted subscription holds, which would be deleted with it.
+
+    Raises Transient while another try is worth the wait. After that the loss is reported.
+    """
     old = job.resource(entry)
     if old is None or entry.phase is not Phase.ACTIVE or old.root != job.goal.source.root:
         return
     request = old.request or (job.request if entry.digest == job.goal.terms.digest else {})
-    if not requests.is_muted(job.how, request):
+    if not requests.is_muted(job.subscribing, request):
         return
     try:
         if entry.readable and (found := await job.read(old, entry)) and job.is_gone(found, entry, old):
             return
-        reply = await job.change(old, requests.retrieving(job.how, request), old.notif_uri)
+        reply = await job.change(old, requests.retrieving(job.subscribing, request), old.notif_uri)
         if not reply.ok:
             raise reply.failure()
     except Transient as error:

@@ -23,7 +23,7 @@ Request = Callable[[Peer, str, str], Awaitable[Reply]]
 
 
 async def sweep(context: Context, entry: Entry, in_use: Callable[[str], bool]) -> None:
-    """`in_use` says whether a URL is now that of a live subscription of ours."""
+    """Try to delete the entry's leftovers. `in_use` says whether a URL is now a live subscription of ours."""
     remaining = []
     for leftover in entry.leftovers:
         resource = Resource.open(context.tokens, leftover.resource)
@@ -51,12 +51,12 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
     if resource is None:
         raise Permanent("its URL was sealed with a secret that is no longer configured")
     peer = core.peer(resource.producer, resource.root, resource.http, resource.instance)
-    how = APIS[_producer(peer).service].subscribing
-    if not how.patches:
+    subscribing = APIS[_producer(peer).service].subscribing
+    if not subscribing.patches:
         found = await request(peer, "GET", resource.url)
         if not found.ok and isinstance(failure := found.failure(), Transient):
             raise failure
-        if answers.is_another(found, how, resource.notif_uri) or (leftover.doubtful and not found.ok):
+        if answers.is_another(found, subscribing, resource.notif_uri) or (leftover.doubtful and not found.ok):
             return
     elif leftover.doubtful:  # and there is no way to see whose it is
         return

@@ -18,7 +18,7 @@ def followed(job: Job, entry: Entry, signals: list[str]) -> Entry:
         kind, _, sealed = signal.partition(" ")
         if kind == Signal.LAST_REPORT:
             continue
-        entry = entry.but(heeded=(*entry.heeded, signal)[-2 * MAX_SIGNALS :])
+        entry = entry.but(handled_signals=(*entry.handled_signals, signal)[-2 * MAX_SIGNALS :])
         try:
             url = job.peer(source).allow((tokens.open("signal", sealed) or [""])[0])
         except NotAllowed as why:

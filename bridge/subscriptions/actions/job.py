@@ -43,13 +43,13 @@ class Context:
     busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
 
     async def request(
-        self, peer: Peer, method: str, url: str, body: Any = None, patience: float | None = None
+        self, peer: Peer, method: str, url: str, body: Any = None, time_limit: float | None = None
     ) -> Reply:
         if not self.leading():
             raise NotLeading
         if (wait := self.busy_until.get(peer.root, 0) - time.time()) > 0:
             raise Transient("the producer has asked for a pause", wait)
-        reply = await self.core.client.request(peer, method, url, body, patience=patience)
+        reply = await self.core.client.request(peer, method, url, body, time_limit=time_limit)
         if not reply.ok and (pause := reply.failure().retry_after):
             self.busy_until[peer.root] = time.time() + pause
         return reply
@@ -63,7 +63,7 @@ class Job:
         self.goal = goal
         self.api = APIS[goal.source.service]
         assert goal.request
-        self.how = self.api.subscribing
+        self.subscribing = self.api.subscribing
         self.request: Json = goal.request
         self.log = log.bind(subscription=goal.source.subscription, producer=goal.source.producer)
         self.save = context.store.save
@@ -76,27 +76,25 @@ class Job:
         return self.context.tokens.notif_uri(self._public_url, source)
 
     def body(self, request: Json, notif_uri: str) -> Json:
-        return self.how.body(
+        return self.subscribing.body(
             request, self.goal.source.subscription, notif_uri, self.context.core.instance_id, time.time()
         )
 
     async def change(self, resource: Resource, request: Json, notif_uri: str) -> Reply:
-        """PUT the request. Where there is only PATCH, which cannot do that much, fetch or extend as it
-        says.
-        """
-        if not self.how.patches:
+        """PUT the request. An API with only PATCH can just extend the expiry, or retrieve muted reports."""
+        if not self.subscribing.patches:
             return await self.call(resource, "PUT", self.body(request, notif_uri))
-        return await self.call(resource, "PATCH", requests.as_patch(self.how, request, time.time()))
+        return await self.call(resource, "PATCH", requests.as_patch(self.subscribing, request, time.time()))
 
     async def read(self, resource: Resource, entry: Entry) -> Reply | None:
         """GET it. Where there is only PATCH, set an option to what it is already. None if it has none."""
-        if not self.how.patches:
+        if not self.subscribing.patches:
             return await self.call(resource, "GET")
-        patch = requests.idle_patch(self.how, resource.request or self.request, entry.expiry)
+        patch = requests.idle_patch(self.subscribing, resource.request or self.request, entry.expiry)
         return await self.call(resource, "PATCH", patch) if patch else None
 
     def grant(self, reply: Reply) -> answers.Grant:
-        grant, source = answers.grant(reply, self.how), self.goal.source
+        grant, source = answers.grant(reply, self.subscribing), self.goal.source
         ignored = source.service in DIALECTS[source.dialect].ignores_expiry
         return replace(grant, expiry=None) if ignored else grant
 
@@ -110,11 +108,14 @@ class Job:
         return await self.context.request(self.peer(resource), method, resource.url, body)
 
     def is_gone(self, reply: Reply, entry: Entry, resource: Resource) -> bool:
-        """What the answer to `read` says. The producer may hold the notifUri of a PUT that went
-        unanswered.
+        """Whether the answer to `read` shows that the subscription is gone, or is now somebody else's.
+
+        Two notifUris count as ours: the confirmed one, and that of a PUT whose answer was lost.
         """
         ours = (resource.notif_uri, self.notif_uri(self.source(entry.generation, entry.instance)))
-        return reply.status in answers.GONE or all(answers.is_another(reply, self.how, uri) for uri in ours)
+        return reply.status in answers.GONE or all(
+            answers.is_another(reply, self.subscribing, uri) for uri in ours
+        )
 
     async def publish_reports(self, reply: Reply, source: Source) -> str | None:
         """The events inside an answer. Gives a remark if any were lost."""
@@ -133,8 +134,9 @@ class Job:
         return remark
 
     async def save_outcome(self, entry: Entry) -> None:
-        """For what the producer will not say twice: it is tried for a while, even through a lapse of
-        the lead.
+        """Save an answer that the producer will not give again, such as a new subscription's URL.
+
+        It is tried for a while, even if this replica loses the lead for a moment.
         """
 
         async def save_if_leading() -> None:

@@ -20,11 +20,11 @@ class _Gone(Exception):
 
 async def replace(job: Job, entry: Entry, reason: str) -> None:
     resource, unchanged = job.resource(entry), entry.digest == job.goal.terms.digest and not entry.unsure
-    if resource is None or job.how.patches:  # a PATCH cannot change all that a configuration can
+    if resource is None or job.subscribing.patches:  # a PATCH cannot change all that a configuration can
         return await create(job, entry, reason, seamless=unchanged)
     source = job.source(entry.generation, entry.instance)
     request = (
-        requests.repeated(job.how, job.request)
+        requests.repeated(job.subscribing, job.request)
         if unchanged
         else requests.without_immediate_reports(job.request)
     )
@@ -80,13 +80,13 @@ async def renew(job: Job, entry: Entry, reason: str) -> None:
 
 async def _extend(job: Job, entry: Entry, resource: Resource, request: Json) -> Entry:
     """The entry with a later expiry, or none. Raises Permanent unless the producer shows that."""
-    request, asked_at = requests.repeated(job.how, request), time.time()
+    request, asked_at = requests.repeated(job.subscribing, request), time.time()
     reply = await _send(job, entry, resource, request, resource.notif_uri)
     remark = await job.publish_reports(reply, job.source(entry.generation, entry.instance))
     grant, now = job.grant(reply), time.time()
-    if job.how.patches and reply.status == 204:  # which says that the whole patch was applied
-        grant = answers.Grant(requests.next_expiry(job.how, request, asked_at))
-    elif not grant.known and entry.readable and not job.how.patches:
+    if job.subscribing.patches and reply.status == 204:  # which says that the whole patch was applied
+        grant = answers.Grant(requests.next_expiry(job.subscribing, request, asked_at))
+    elif not grant.known and entry.readable and not job.subscribing.patches:
         read = await job.call(resource, "GET")
         if not read.ok:
             raise read.failure()

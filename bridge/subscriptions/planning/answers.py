@@ -41,61 +41,63 @@ class Grant:
         )
 
 
-def created_url(reply: Reply, how: Subscribing, peer: Peer) -> str | None:
+def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | None:
     """Where the new subscription is, or None if the producer does not say. Raises if none was made."""
     if reply.status in NOT_SUPPORTED:
-        raise no_such_api(reply, how, peer)
+        raise no_such_api(reply, subscribing, peer)
     if not reply.ok:
         raise reply.failure()
     body, location = reply.json(), reply.headers.get("location", "").strip()
     named = next((str(body[name]) for name in _ID_NAMES if type(body.get(name)) in (str, int)), "")
-    if reply.status != 201 and not (location or named or how.events_at in how.inner(body)):
+    if reply.status != 201 and not (location or named or subscribing.events_at in subscribing.inner(body)):
         raise Permanent(f"answered {reply.status} with no subscription; this producer probably makes none")
-    for given in (location, named if how.layout.wrapper else ""):  # there, `subscriptionId` is a URI
-        # One that is not allowed may be the producer's own idea of its address, behind NAT. Its id still
-        # holds.
+    for given in (location, named if subscribing.layout.wrapper else ""):  # there, `subscriptionId` is a URI
+        # A URL on another host may be the producer's own idea of its address, behind NAT. Then only its id is
+        # used, below.
         with suppress(NotAllowed):
             if given.startswith("/") or "://" in given:
                 url = str(peer.allow(given, base=reply.url))
-                if not re.search(f"{how.collection}[^/]*/?$", url):  # with no id, or no slash before it
+                if not re.search(
+                    f"{subscribing.collection}[^/]*/?$", url
+                ):  # with no id, or no slash before it
                     return url
-    if how.layout.wrapper:
-        named = named.rpartition("/")[2].removeprefix(how.collection[1:])
-    if not named and (match := re.search(rf"(?:^|/){how.collection[1:]}/([\w.~-]+)$", location)):
+    if subscribing.layout.wrapper:
+        named = named.rpartition("/")[2].removeprefix(subscribing.collection[1:])
+    if not named and (match := re.search(rf"(?:^|/){subscribing.collection[1:]}/([\w.~-]+)$", location)):
         named = match[1]
     usable = named.strip(".") and len(named) <= 256 and jsontext.is_text(named)
     return f"{reply.url}/{quote(named, safe='')}" if usable else None
 
 
-def no_such_api(reply: Reply, how: Subscribing, peer: Peer) -> BridgeError:
+def no_such_api(reply: Reply, subscribing: Subscribing, peer: Peer) -> BridgeError:
     """For a producer that does not know the collection of subscriptions."""
     address = f"{peer.setting}.{peer.address_key}"
-    if how.path in peer.root or "/subscriptions" in peer.root:
-        return reply.failure(f"end {address} before {how.path}, which the bridge adds")
-    if other := other_function(reply, how):
+    if subscribing.path in peer.root or "/subscriptions" in peer.root:
+        return reply.failure(f"end {address} before {subscribing.path}, which the bridge adds")
+    if other := other_function(reply, subscribing):
         return reply.failure(f"it is an {other}; check {address} and {peer.setting}.service")
-    otherwise = ", or use `implicit: true` through the PCF" if how.nf_type == "SMF" else ""
+    otherwise = ", or use `implicit: true` through the PCF" if subscribing.nf_type == "SMF" else ""
     return reply.failure(f"it may have no event exposure; check {address} and api_path{otherwise}")
 
 
-def other_function(reply: Reply, how: Subscribing) -> str | None:
+def other_function(reply: Reply, subscribing: Subscribing) -> str | None:
     """The NF type with which `Server` starts on an error (TS 29.500 §5.2.2.2), if it is not the one meant."""
     named = re.match(r"(AF|AMF|NEF|NRF|PCF|SMF|UPF|NWDAF)(-|$)", reply.headers.get("server", ""))
-    return named[1] if named and named[1] != how.nf_type else None
+    return named[1] if named and named[1] != subscribing.nf_type else None
 
 
-def grant(reply: Reply, how: Subscribing) -> Grant:
+def grant(reply: Reply, subscribing: Subscribing) -> Grant:
     body = reply.json()
-    mask = body.get(how.mask_at)
+    mask = body.get(subscribing.mask_at)
     features = mask if isinstance(mask, str) and re.fullmatch(r"[0-9A-Fa-f]{0,64}", mask) else None
-    expiry = _seconds(how.reporting(body).get(how.expiry_at))
+    expiry = _seconds(subscribing.reporting(body).get(subscribing.expiry_at))
     # A 201 that says nothing grants no expiry. Any other answer has to show the subscription to mean that.
     shown = (
         expiry is not None
-        or how.events_at in how.inner(body)
+        or subscribing.events_at in subscribing.inner(body)
         or (reply.status == 201 and not reply.cut_short)
     )
-    return Grant(expiry, features, shown, tuple(how.events(body)))
+    return Grant(expiry, features, shown, tuple(subscribing.events(body)))
 
 
 def _seconds(value: Any) -> float | None:
@@ -105,9 +107,9 @@ def _seconds(value: Any) -> float | None:
         return None
 
 
-def is_another(reply: Reply, how: Subscribing, notif_uri: str) -> bool:
+def is_another(reply: Reply, subscribing: Subscribing, notif_uri: str) -> bool:
     """Whether this is somebody else's subscription. A producer that restarts may use its ids again."""
-    found = how.inner(reply.json()).get(how.layout.notif_uri_at)
+    found = subscribing.inner(reply.json()).get(subscribing.layout.notif_uri_at)
     return isinstance(found, str) and bool(found) and found != notif_uri
 
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bridge.events.source import Source
-from bridge.subscriptions.planning.state import Heard
+from bridge.subscriptions.planning.state import Deliveries
 
 MAX_SIGNALS = 20
 _MAX_COUNTERS = 50
-_NOTHING = Heard(at=0)
+_NOTHING = Deliveries(at=0)
 
 
 @dataclass(slots=True)
-class _Own:
+class _LocalDeliveries:
     at: float = 0
     generation: int = 0
     reports: int = 0
@@ -21,16 +21,16 @@ class _Own:
 
 
 class Evidence:
-    """This replica's own, and what all replicas have shared through the state topic."""
+    """What this replica has received itself, and what all replicas have shared through the state topic."""
 
     def __init__(self) -> None:
-        self.own: dict[str, _Own] = {}  # by slot
-        self.shared: dict[str, Heard] = {}
+        self.own: dict[str, _LocalDeliveries] = {}  # by slot
+        self.shared: dict[str, Deliveries] = {}
         self.read_at: dict[str, float] = {}  # when this replica last read each subscription back
         self._process = secrets.token_hex(4)
 
     def note(self, source: Source, events: int, at: float, signals: Sequence[str] = ()) -> None:
-        own = self.own.get(source.slot) or self.own.setdefault(source.slot, _Own())
+        own = self.own.get(source.slot) or self.own.setdefault(source.slot, _LocalDeliveries())
         own.at = at
         if source.generation > own.generation:
             own.generation, own.reports, own.signals = source.generation, 0, ()
@@ -39,14 +39,15 @@ class Evidence:
             if signals:
                 own.signals = _together(own.signals, signals)
 
-    def take(self, slot: str, heard: Heard) -> None:
-        self.shared[slot] = _merged(self.shared.get(slot, _NOTHING), heard)
+    def take(self, slot: str, deliveries: Deliveries) -> None:
+        self.shared[slot] = _merged(self.shared.get(slot, _NOTHING), deliveries)
 
     def generation(self, slot: str) -> int:
+        """The highest generation of this slot that has delivered an event to any replica."""
         own, shared = self.own.get(slot), self.shared.get(slot, _NOTHING).generation
         return own.generation if own and own.generation > shared else shared
 
-    def of(self, slot: str) -> Heard:
+    def of(self, slot: str) -> Deliveries:
         shared, own = self.shared.get(slot, _NOTHING), self.own.get(slot)
         if own is None:
             return shared
@@ -54,15 +55,15 @@ class Evidence:
         return _merged(shared, _NOTHING.but(at=own.at, generation=own.generation, **ours))
 
 
-def _merged(one: Heard, other: Heard) -> Heard:
+def _merged(one: Deliveries, other: Deliveries) -> Deliveries:
     """Each process's count only grows, so the order of merging does not matter."""
-    newer, older = sorted((one, other), key=lambda heard: -heard.generation)
+    newer, older = sorted((one, other), key=lambda deliveries: -deliveries.generation)
     reports, signals = dict(newer.reports), newer.signals
     if older.generation == newer.generation:
         signals = _together(signals, older.signals)
         reports |= {name: max(count, reports.get(name, 0)) for name, count in older.reports.items()}
     largest = dict(sorted(reports.items(), key=lambda item: -item[1])[:_MAX_COUNTERS])
-    return Heard.model_construct(
+    return Deliveries.model_construct(
         at=max(one.at, other.at), generation=newer.generation, reports=largest, signals=signals
     )
 

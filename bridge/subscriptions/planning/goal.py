@@ -46,8 +46,8 @@ class Goal:
 def source_of(settings: Settings, name: str, found: Instance | None = None) -> Source:
     subscription = settings.subscriptions[name]
     producer = settings.producers[subscription.producer]
-    how = APIS[producer.service].subscribing
-    target = how.target(subscription.request) if subscription.request else Target()
+    subscribing = APIS[producer.service].subscribing
+    target = subscribing.target(subscription.request) if subscription.request else Target()
     return Source(
         subscription=name,
         producer=subscription.producer,
@@ -70,28 +70,32 @@ def implicit_uri(settings: Settings, name: str) -> str:
 def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None = None) -> Goal:
     subscription, source = settings.subscriptions[name], source_of(settings, name, found)
     producer, request = settings.producers[subscription.producer], subscription.request
-    how = APIS[producer.service].subscribing
+    subscribing = APIS[producer.service].subscribing
     if request is None:
         return Goal(source)
-    options = how.reporting(request)
+    options = subscribing.reporting(request)
     ues = (source.scope, source.supi, source.gpsi)
     terms = Terms(
         site=_hash(source.producer, source.service, source.root, producer.api_path, *ues),
         digest=_hash(request),
         address=_hash(settings.sbi.public_url, key_id),
-        offered=int(requests.completed(how, request, subscription.more_features).get(how.mask_at) or "0", 16),
-        immediate=_hash(requests.coverage(how, request)) if requests.is_immediate(request) else "",
+        offered=int(
+            requests.completed(subscribing, request, subscription.more_features).get(subscribing.mask_at)
+            or "0",
+            16,
+        ),
+        immediate=_hash(requests.coverage(subscribing, request)) if requests.is_immediate(request) else "",
     )
     return Goal(
         source=source,
-        request=requests.completed(how, request, subscription.more_features),
+        request=requests.completed(subscribing, request, subscription.more_features),
         terms=terms,
         paths=paths_of(producer),
         timeout=producer.timeout,
         check_every=producer.check_every,
-        silence=None if requests.is_muted(how, request) else subscription.silence,
-        ends=to_micros(options[how.expiry_at]) / 1e6 if how.expiry_at in options else None,
-        most_reports=how.most_reports(request),
+        silence=None if requests.is_muted(subscribing, request) else subscription.silence,
+        ends=to_micros(options[subscribing.expiry_at]) / 1e6 if subscribing.expiry_at in options else None,
+        most_reports=subscribing.most_reports(request),
         found=found,
         query=_hash(producer.discover) if found else "",
         forget_after=producer.forget_after,
@@ -99,9 +103,9 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
 
 
 def paths_of(producer: Producer) -> tuple[str, ...]:
-    how = APIS[producer.service].subscribing
+    subscribing = APIS[producer.service].subscribing
     others = DIALECTS[producer.dialect].paths.get(producer.service, ())
-    return (producer.api_path,) if producer.api_path else (how.path, *others)
+    return (producer.api_path,) if producer.api_path else (subscribing.path, *others)
 
 
 def _hash(*values: Any) -> str:

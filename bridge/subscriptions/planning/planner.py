@@ -1,4 +1,8 @@
-"""Compares a goal with what exists, and names the next step."""
+"""Compares a goal with its entry in the state topic, and names the next step.
+
+A *goal* is what the configuration asks for. An *entry* is what the producer is known to hold. A *successor*
+is a new subscription that is made while the old one may still deliver.
+"""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -6,7 +10,7 @@ from typing import NamedTuple
 
 from bridge.services.api import Signal
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.state import Cause, Entry, Heard, Phase
+from bridge.subscriptions.planning.state import Cause, Deliveries, Entry, Phase
 
 # Where nothing but events can show that a subscription lives, it is doubted after this long without any.
 LONG_SILENCE = 600.0
@@ -42,7 +46,7 @@ class Step(NamedTuple):
     cause: Cause | None = None  # for the feed topic
 
 
-class Listed(StrEnum):
+class NrfListing(StrEnum):
     """What the NRF says of a discovered producer."""
 
     YES = "yes"  # also for a producer that is not discovered
@@ -59,50 +63,51 @@ class Observed:
     loaded_at: float = 0  # when it read that
     leading_since: float = 0
     check_at: float = 0  # when the subscription is next to be read
-    heard: Heard = field(default_factory=lambda: Heard(at=0))
-    listed: Listed = Listed.YES
+    deliveries: Deliveries = field(default_factory=lambda: Deliveries(at=0))  # of events, to any replica
+    listed: NrfListing = NrfListing.YES
     url_reused: bool = False  # the producer has given the subscription's URL to a later one of ours
     displaced: bool = False  # the entry is not the last record for its key
 
 
-def plan(goal: Goal | None, entry: Entry, seen: Observed, now: float) -> Step | None:
-    if seen.displaced:
+def plan(goal: Goal | None, entry: Entry, observed: Observed, now: float) -> Step | None:
+    """The next step for one slot, or None if there is nothing to do. No goal means that it is not wanted."""
+    if observed.displaced:
         return Step(Action.REWRITE)
-    step = _without_goal(entry, seen, now) if goal is None else _towards(goal, entry, seen, now)
+    step = _without_goal(entry, observed, now) if goal is None else _towards(goal, entry, observed, now)
     if step is None and any(leftover.retry_at <= now for leftover in entry.leftovers):
         return Step(Action.SWEEP)
     return step
 
 
-def overruled(goal: Goal, entry: Entry, seen: Observed) -> str | None:
+def overruled(goal: Goal, entry: Entry, observed: Observed) -> str | None:
     """Why this leader must leave the entry alone, if it must."""
-    if entry.phase is Phase.DELETED and seen.loaded_at < entry.withdrawn_at:
+    if entry.phase is Phase.DELETED and observed.loaded_at < entry.withdrawn_at:
         return "removed by `sbi-bridge unsubscribe`; restart or reload to subscribe again"
-    if goal.terms.key != entry.asked and seen.revision < entry.revision:
+    if goal.terms.key != entry.asked and observed.revision < entry.revision:
         return "a replica with a newer configuration file decided otherwise; touch this one to overrule it"
     return None
 
 
-def _without_goal(entry: Entry, seen: Observed, now: float) -> Step | None:
-    if entry.phase is Phase.DELETED or seen.listed is Listed.UNDECIDED:
+def _without_goal(entry: Entry, observed: Observed, now: float) -> Step | None:
+    if entry.phase is Phase.DELETED or observed.listed is NrfListing.UNDECIDED:
         return None
-    if seen.listed is Listed.YES:
+    if observed.listed is NrfListing.YES:
         return (
             Step(Action.RETIRE, "it is no longer configured", cause=Cause.REMOVED)
-            if seen.revision >= entry.revision
+            if observed.revision >= entry.revision
             else None
         )
     if (
         entry.phase is Phase.ACTIVE
-        and seen.listed is Listed.NO
-        and _quiet_for(entry, seen, now) < LONG_SILENCE
+        and observed.listed is NrfListing.NO
+        and _quiet_for(entry, observed, now) < LONG_SILENCE
     ):
         return None
     return Step(Action.FORGET, "the NRF no longer lists its producer", cause=Cause.UNLISTED)
 
 
-def _towards(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
-    if overruled(goal, entry, seen):
+def _towards(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | None:
+    if overruled(goal, entry, observed):
         return None
     if goal.request is None:
         return (
@@ -110,66 +115,71 @@ def _towards(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | Non
             if entry.phase is Phase.IMPLICIT and entry.asked == goal.terms.key
             else Step(Action.ADOPT, cause=Cause.RECONFIGURED)
         )
-    if seen.heard.generation > entry.generation:
+    if observed.deliveries.generation > entry.generation:
         return Step(Action.CONFIRM)
-    if reason := _reason_to_forget(goal, entry, seen, now):
+    if reason := _reason_to_forget(goal, entry, observed, now):
         return Step(Action.FORGET, reason, cause=Cause.UNLISTED)
     unchanged = (goal.terms.site, goal.terms.digest) == (entry.site, entry.digest)
     if entry.phase is Phase.FINISHED and unchanged:
         return None
     if goal.ends_by(now):
         return Step(Action.FINISH, "its end date has come", cause=Cause.FINISHED)
-    if unchanged and _has_reported(goal, entry, seen) and _has_ended(goal, entry, seen, now):
+    if unchanged and _has_reported(goal, entry, observed) and _has_ended(goal, entry, observed, now):
         return Step(Action.FINISH, "it has made all its reports", cause=Cause.FINISHED)
     backing_off = goal.terms.key == entry.asked and now < entry.retry_at
     if entry.phase is not Phase.ACTIVE:
         return None if backing_off else Step(Action.CREATE, "it does not exist")
-    return _loss(goal, entry, seen, now) or _upkeep(goal, entry, seen, now, backing_off)
+    return _loss(goal, entry, observed, now) or _upkeep(goal, entry, observed, now, backing_off)
 
 
-def _has_reported(goal: Goal, entry: Entry, seen: Observed) -> bool:
+def _has_reported(goal: Goal, entry: Entry, observed: Observed) -> bool:
+    """Whether a subscription for a limited number of reports has made them all."""
     if goal.most_reports is None:
         return False
-    if Signal.LAST_REPORT in unheeded(entry, seen):
+    if Signal.LAST_REPORT in new_signals(entry, observed):
         return True
     if entry.offered is None:  # 0.1.0 made it, and did not count
-        return seen.heard.at >= entry.confirmed_at
-    return seen.heard.generation == entry.generation and sum(seen.heard.reports.values()) >= goal.most_reports
+        return observed.deliveries.at >= entry.confirmed_at
+    return (
+        observed.deliveries.generation == entry.generation
+        and sum(observed.deliveries.reports.values()) >= goal.most_reports
+    )
 
 
-def _has_ended(goal: Goal, entry: Entry, seen: Observed, now: float) -> bool:
+def _has_ended(goal: Goal, entry: Entry, observed: Observed, now: float) -> bool:
     """A producer may count reports for each UE, so reaching the number is not yet the end."""
     if entry.phase is not Phase.ACTIVE:
         return entry.phase is Phase.PENDING
-    quiet = _quiet_for(entry, seen, now) >= goal.check_every or now >= (entry.renew_at or now + 1)
+    quiet = _quiet_for(entry, observed, now) >= goal.check_every or now >= (entry.renew_at or now + 1)
     return goal.most_reports == 1 or (quiet and not entry.readable)
 
 
-def _reason_to_forget(goal: Goal, entry: Entry, seen: Observed, now: float) -> str | None:
+def _reason_to_forget(goal: Goal, entry: Entry, observed: Observed, now: float) -> str | None:
     """An NRF may stop listing a producer that still works, so that alone ends no subscription."""
-    if seen.listed is Listed.ELSEWHERE:
+    if observed.listed is NrfListing.ELSEWHERE:
         return "the NRF lists its producer at another address"
-    if seen.listed is not Listed.NO:
+    if observed.listed is not NrfListing.NO:
         return None
     if entry.query not in ("", goal.query):
         return "`discover` no longer selects its producer"
     confirmed = entry.readable and not entry.check_error
-    patience = goal.forget_after if entry.readable else max(goal.forget_after, goal.silence or LONG_SILENCE)
-    if entry.phase is Phase.ACTIVE and (confirmed or _quiet_for(entry, seen, now) < patience):
+    time_limit = goal.forget_after if entry.readable else max(goal.forget_after, goal.silence or LONG_SILENCE)
+    if entry.phase is Phase.ACTIVE and (confirmed or _quiet_for(entry, observed, now) < time_limit):
         return None
     return None if now < entry.retry_at and not entry.trouble else "the NRF no longer lists its producer"
 
 
-def _loss(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
+def _loss(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | None:
+    """The step to take if an active subscription is known to have ended or moved."""
     if entry.expiry is not None and now >= entry.expiry:
         return Step(Action.LOSE, "it expired", cause=Cause.EXPIRED)
     if (found := goal.found) and goal.terms.site == entry.site:
         restarted = None not in (found.started, entry.started) and found.started != entry.started
         if restarted or not set(found.ids) <= set(entry.instances):
             return Step(Action.LOSE, "its producer restarted", cause=Cause.RESTARTED)
-    if seen.url_reused and not entry.readable and now - entry.suspected_at >= LONG_SILENCE:
+    if observed.url_reused and not entry.readable and now - entry.suspected_at >= LONG_SILENCE:
         return Step(Action.DISOWN, "its producer restarted", cause=Cause.RESTARTED)
-    signals = unheeded(entry, seen)
+    signals = new_signals(entry, observed)
     if Signal.TERMINATED in signals:
         return Step(Action.LOSE, "its producer ended it", cause=Cause.TERMINATED)
     if any(signal != Signal.LAST_REPORT for signal in signals):
@@ -177,32 +187,34 @@ def _loss(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
     return None
 
 
-def _upkeep(goal: Goal, entry: Entry, seen: Observed, now: float, backing_off: bool) -> Step | None:
-    change = _change(goal, entry, seen, now)
+def _upkeep(goal: Goal, entry: Entry, observed: Observed, now: float, backing_off: bool) -> Step | None:
+    """The step for an active subscription: a change comes first, then renewal, then reading it back."""
+    change = _change(goal, entry, observed, now)
     if change and not backing_off:
         return change
     if entry.renew_at is not None and now >= entry.renew_at:
         return Step(Action.RENEW, "it expires soon")
-    requeried = seen.listed is Listed.YES and entry.query != goal.query
+    requeried = observed.listed is NrfListing.YES and entry.query != goal.query
     if not change and (entry.error or entry.asked != goal.terms.key or requeried):
         return Step(Action.SETTLE)
-    if entry.resource and (entry.readable is not False or entry.reread) and now >= seen.check_at:
+    if entry.resource and (entry.readable is not False or entry.reread) and now >= observed.check_at:
         return Step(Action.CHECK)
     return None
 
 
-def _change(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None:
+def _change(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | None:
+    """The step that replaces an active subscription, if it must be replaced."""
     terms = goal.terms
     if terms.site != entry.site:
         return Step(Action.CREATE, "its producer or its UEs changed")
     silence = goal.silence if goal.most_reports is None else None
     if entry.provisional:
         silence = min(silence or LONG_SILENCE, LONG_SILENCE)
-    if silence and _quiet_for(entry, seen, now) >= silence:
+    if silence and _quiet_for(entry, observed, now) >= silence:
         return Step(Action.CREATE, f"it was silent for {silence:g} s", cause=Cause.SILENT)
     # This may concern one UE or one event alone, so the old one stays until its successor is there.
     stopped = (
-        Signal.LAST_REPORT in unheeded(entry, seen)
+        Signal.LAST_REPORT in new_signals(entry, observed)
         and goal.most_reports is None
         and not goal.ends_by(entry.expiry or now)
     )
@@ -220,10 +232,8 @@ def _change(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None
         return Step(Action.CREATE, "the answer was too large to learn its expiry from", seamless=True)
     if terms.digest != entry.digest:
         offered = int(entry.features or "0", 16) if entry.offered is None else entry.offered
-        if (terms.offered or 0) & ~offered:
-            return Step(
-                Action.CREATE, "it needs more features, which only a POST negotiates"
-            )  # TS 29.500 §6.6.2
+        if (terms.offered or 0) & ~offered:  # TS 29.500 §6.6.2
+            return Step(Action.CREATE, "it needs more features, which only a POST negotiates")
         if terms.immediate not in ("", entry.immediate):
             return Step(Action.CREATE, "it asks for other immediate reports")
     if (terms.digest, terms.address) != (entry.digest, entry.address) or entry.unsure:
@@ -231,10 +241,13 @@ def _change(goal: Goal, entry: Entry, seen: Observed, now: float) -> Step | None
     return None
 
 
-def unheeded(entry: Entry, seen: Observed) -> list[str]:
-    current = seen.heard.generation == entry.generation
-    return [signal for signal in seen.heard.signals if current and signal not in entry.heeded]
+def new_signals(entry: Entry, observed: Observed) -> list[str]:
+    """The signals in the current subscription's reports that have not been acted on."""
+    current = observed.deliveries.generation == entry.generation
+    return [
+        signal for signal in observed.deliveries.signals if current and signal not in entry.handled_signals
+    ]
 
 
-def _quiet_for(entry: Entry, seen: Observed, now: float) -> float:
-    return now - max(seen.heard.at, entry.confirmed_at, seen.leading_since)
+def _quiet_for(entry: Entry, observed: Observed, now: float) -> float:
+    return now - max(observed.deliveries.at, entry.confirmed_at, observed.leading_since)

@@ -10,11 +10,16 @@ from bridge.services.subscribing import LEASE, Subscribing, mask_of
 _IMMEDIATE = ("ImmeRep", "immRep", "immediateFlag")
 
 
-def completed(how: Subscribing, request: Json, more_features: Collection[int]) -> Json:
-    """With the features that 0.1.0 did not offer. Being no part of the digest, they change nothing live."""
+def completed(subscribing: Subscribing, request: Json, more_features: Collection[int]) -> Json:
+    """The request with the features that 0.1.0 did not offer.
+
+    They are left out of the stored hash, so that an upgrade changes no live subscription.
+    """
     if not more_features:
         return request
-    return request | {how.mask_at: f"{int(request[how.mask_at], 16) | mask_of(more_features):X}"}
+    return request | {
+        subscribing.mask_at: f"{int(request[subscribing.mask_at], 16) | mask_of(more_features):X}"
+    }
 
 
 def is_immediate(value: Any) -> bool:
@@ -24,8 +29,8 @@ def is_immediate(value: Any) -> bool:
     return isinstance(value, list) and any(map(is_immediate, value))
 
 
-def is_muted(how: Subscribing, request: Json) -> bool:
-    return how.reporting(request).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
+def is_muted(subscribing: Subscribing, request: Json) -> bool:
+    return subscribing.reporting(request).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
 
 
 def holds_reports(request: Any) -> bool:
@@ -37,9 +42,16 @@ def unmuted(request: Json) -> Json:
     return dict(_without(request, ("notifFlag", "notifFlagInstruct")))
 
 
-def coverage(how: Subscribing, request: Json) -> Json:
+def coverage(subscribing: Subscribing, request: Json) -> Json:
     """The part of a request that decides what its immediate reports hold."""
-    timing = ("notifFlag", "notifFlagInstruct", "repPeriod", "grpRepTime", how.expiry_at, how.mask_at)
+    timing = (
+        "notifFlag",
+        "notifFlagInstruct",
+        "repPeriod",
+        "grpRepTime",
+        subscribing.expiry_at,
+        subscribing.mask_at,
+    )
     return dict(_without(request, timing))
 
 
@@ -48,39 +60,41 @@ def without_immediate_reports(request: Json) -> Json:
     return dict(_without(request, _IMMEDIATE))
 
 
-def repeated(how: Subscribing, request: Json) -> Json:
+def repeated(subscribing: Subscribing, request: Json) -> Json:
     """For a request that was granted before: it fetches nothing that it has fetched already."""
     again = without_immediate_reports(request)
-    if how.reporting(again).get("notifFlag") == "RETRIEVAL":
-        how.reporting(again)["notifFlag"] = "DEACTIVATE"
+    if subscribing.reporting(again).get("notifFlag") == "RETRIEVAL":
+        subscribing.reporting(again)["notifFlag"] = "DEACTIVATE"
     return again
 
 
-def retrieving(how: Subscribing, request: Json) -> Json:
+def retrieving(subscribing: Subscribing, request: Json) -> Json:
     """Asks a muted subscription for what it holds."""
     fetching = dict(_without(request, (*_IMMEDIATE, "notifFlagInstruct")))
-    how.reporting(fetching)["notifFlag"] = "RETRIEVAL"
+    subscribing.reporting(fetching)["notifFlag"] = "RETRIEVAL"
     return fetching
 
 
-def next_expiry(how: Subscribing, request: Json, now: float) -> float:
+def next_expiry(subscribing: Subscribing, request: Json, now: float) -> float:
     """What a PATCH asks for: the configured end date, or else a new lease."""
-    configured = how.reporting(request).get(how.expiry_at)
+    configured = subscribing.reporting(request).get(subscribing.expiry_at)
     return to_micros(configured) / 1e6 if configured else int(now + LEASE)
 
 
-def as_patch(how: Subscribing, request: Json, now: float) -> list[Json]:
-    if how.reporting(request).get("notifFlag") == "RETRIEVAL":
-        return how.patch("notifFlag", "RETRIEVAL")
-    return how.patch(how.expiry_at, to_text(next_expiry(how, request, now)))
+def as_patch(subscribing: Subscribing, request: Json, now: float) -> list[Json]:
+    if subscribing.reporting(request).get("notifFlag") == "RETRIEVAL":
+        return subscribing.patch("notifFlag", "RETRIEVAL")
+    return subscribing.patch(subscribing.expiry_at, to_text(next_expiry(subscribing, request, now)))
 
 
-def idle_patch(how: Subscribing, request: Json, expiry: float | None) -> list[Json] | None:
+def idle_patch(subscribing: Subscribing, request: Json, expiry: float | None) -> list[Json] | None:
     """A PATCH that changes nothing, to see whether the subscription is still there."""
     if expiry is not None:
-        return how.patch(how.expiry_at, to_text(expiry))
-    period = None if how.needs_expiry else how.reporting(request).get("repPeriod")  # an AMF's is fixed
-    return how.patch("repPeriod", period) if period else None
+        return subscribing.patch(subscribing.expiry_at, to_text(expiry))
+    period = (
+        None if subscribing.needs_expiry else subscribing.reporting(request).get("repPeriod")
+    )  # an AMF's is fixed
+    return subscribing.patch("repPeriod", period) if period else None
 
 
 def _without(value: Any, names: Collection[str]) -> Any:

@@ -6,7 +6,7 @@ producer is discovered. A *generation* numbers the notifUris that a slot has had
 Format 1 has these keys, each with a JSON value whose `v` is the format:
 
 - `entry/{slot}`: an `Entry`, written by the leader.
-- `heard/{slot}`: a `Heard`, written by any replica.
+- `heard/{slot}`: a `Deliveries`, written by any replica.
 - `notice/{name}`: a `Notice`, from one process to all.
 
 Keys and fields may be added without raising `v`. A reader skips such keys, and keeps such fields.
@@ -94,13 +94,11 @@ class Leftover(_Stored):
 
 
 class Terms(_Stored):
-    """A request, summed up by what a change in each part calls for."""
+    """A request as a few hashes. Which of them differs tells the planner what kind of step a change needs."""
 
-    site: str = ""  # a hash of which producer and which UEs: a change needs a new subscription
+    site: str = ""  # a hash of the producer's address and the UEs: a change needs a new subscription
     digest: str = ""  # a hash of the request: a change needs a PUT
-    address: str = (
-        ""  # a hash of what the notifUri is made from: a PUT, but no reason to repeat a finished one
-    )
+    address: str = ""  # a hash of public_url and the secret: a change needs a PUT, unless it has finished
     offered: int | None = None  # the feature mask, which only a POST negotiates; 0.1.0 did not store it
     immediate: str = ""  # a hash of what immediate reports were asked for, which only a POST does
 
@@ -139,16 +137,14 @@ class Entry(Terms):
     expiry: float | None = None
     renew_at: float | None = None
     lifetime: float | None = None  # that this producer last granted
-    features: str | None = None
+    features: str | None = None  # the mask that the producer granted
     ungranted: tuple[str, ...] = ()  # events that the producer left out, or whose feature it did not grant
     provisional: bool = False  # its answer was never read, so it may have an expiry that we do not know
     seamless: bool = False  # it took over from a live one, and so asked for no immediate reports
     readable: bool | None = None  # whether GET finds it; None until tried
     was_readable: bool = False  # whether GET found its predecessor
     reread: bool = False  # GET was refused for a reason that may pass
-    suspected_at: float = (
-        0  # when it was last taken for lost on evidence that a producer's quirk could explain
-    )
+    suspected_at: float = 0  # when it was last taken for lost on weak evidence, which must not recur often
 
     # What the NRF said of the producer when the subscription was made.
     instance: str | None = None
@@ -156,8 +152,8 @@ class Entry(Terms):
     started: int | None = None  # its recoveryTime
 
     error: str | None = None  # of the last attempt to create or replace it
-    refused: bool = False
-    failures: int = 0
+    refused: bool = False  # whether `error` is the producer's final word
+    failures: int = 0  # in a row
     retry_at: float = 0
     renew_error: str | None = None
     check_error: str | None = None
@@ -165,17 +161,17 @@ class Entry(Terms):
     leftovers: tuple[Leftover, ...] = ()
 
     cause: str = ""  # a `Cause`, from the last step that could change what it covers
-    heeded: tuple[str, ...] = ()  # those of `Heard.signals` that have been acted on
+    handled_signals: tuple[str, ...] = ()  # those of `Deliveries.signals` that have been acted on
     branches: tuple[str, ...] = ()  # sealed resources at other producers, to which some of its UEs moved
 
-    def admits(self, generation: int, heard: int = 0) -> bool:
+    def admits(self, generation: int, delivering: int = 0) -> bool:
         """Whether a notifUri of this generation is good, given the highest that has delivered an event.
 
         Good are the newest one that is known to exist, and the latest attempt. An implicit one's is 0.
         """
         if generation == 0:
             return self.phase is Phase.IMPLICIT or self.generation == 0
-        live = max(self.generation, heard)
+        live = max(self.generation, delivering)
         return generation == live or generation >= max(live, self.attempt)
 
     @property
@@ -190,7 +186,7 @@ class Entry(Terms):
         return (Phase.PENDING if expired else self.phase).value
 
 
-class Heard(_Stored):
+class Deliveries(_Stored):
     """What the replicas know of a slot's events."""
 
     v: int = FORMAT

@@ -1,4 +1,4 @@
-"""How an entry changes with each outcome."""
+"""How an entry changes with each outcome. Each function gives the new entry, for the caller to save."""
 
 from bridge.errors import BridgeError, Transient
 from bridge.sbi.client import Unanswered
@@ -21,7 +21,7 @@ def blank(goal: Goal) -> Entry:
     return Entry(slot=goal.slot, subscription=goal.source.subscription, producer=goal.source.producer)
 
 
-def asked(entry: Entry, goal: Goal, revision: float) -> Entry:
+def configured(entry: Entry, goal: Goal, revision: float) -> Entry:
     """The leader acts on this configuration now. A new one gets a fresh start."""
     if entry.asked == goal.terms.key:
         return entry
@@ -29,15 +29,16 @@ def asked(entry: Entry, goal: Goal, revision: float) -> Entry:
 
 
 def settled(entry: Entry, goal: Goal, listed: bool) -> Entry:
+    """The producer holds what is configured, so earlier errors no longer matter."""
     return entry.but(query=goal.query if listed else entry.query, **_NO_ERROR)
 
 
-def intended(entry: Entry, goal: Goal, origin: str, heard: int, now: float) -> Entry:
+def about_to_post(entry: Entry, goal: Goal, origin: str, delivering: int, now: float) -> Entry:
     """Saved before a POST, and written as if it will go unanswered, since the leader may die."""
     return entry.but(
         phase=entry.phase if entry.phase in (Phase.ACTIVE, Phase.IMPLICIT) else Phase.PENDING,
         # From the clock, so that generations keep growing even if the state topic is lost.
-        attempt=max(entry.attempt + 1, entry.generation + 1, heard + 1, int(now * 1000)),
+        attempt=max(entry.attempt + 1, entry.generation + 1, delivering + 1, int(now * 1000)),
         attempted=goal.terms,
         unanswered=entry.unanswered + 1,
         retry_at=now + _wait_for_proof(entry.unanswered + 1),
@@ -47,11 +48,14 @@ def intended(entry: Entry, goal: Goal, origin: str, heard: int, now: float) -> E
 
 
 def _wait_for_proof(unanswered: int) -> float:
-    """A notification may yet prove that the POST worked, and each further one may leave another behind."""
+    """The pause after so many unanswered POSTs in a row.
+
+    A notification may yet prove that one worked, and each further POST may leave a subscription behind.
+    """
     return min(5 * 4.0 ** min(unanswered - 1, 10), LONGEST_PAUSE)
 
 
-def _succeeded(entry: Entry, goal: Goal, generation: int, terms: Terms, now: float) -> Entry:
+def _with_successor(entry: Entry, goal: Goal, generation: int, terms: Terms, now: float) -> Entry:
     """A new subscription takes the place of the old one, which is left to be deleted."""
     ids = goal.found.ids if goal.found else ()
     return abandoned(entry).but(
@@ -67,7 +71,7 @@ def _succeeded(entry: Entry, goal: Goal, generation: int, terms: Terms, now: flo
         features=None,
         ungranted=(),
         remark=None,
-        heeded=(),
+        handled_signals=(),
         suspected_at=now if entry.cause == Cause.TERMINATED else entry.suspected_at,
         instance=instance_of(entry, goal),
         instances=tuple(dict.fromkeys(ids + entry.instances))[:_MAX_INSTANCE_IDS],
@@ -85,17 +89,18 @@ def instance_of(entry: Entry, goal: Goal) -> str | None:
 def created(
     entry: Entry, goal: Goal, resource: str | None, grant: Grant, asked_at: float, now: float
 ) -> Entry:
-    entry = _succeeded(entry, goal, entry.attempt, goal.terms, asked_at)
+    """The POST was answered with a new subscription."""
+    entry = _with_successor(entry, goal, entry.attempt, goal.terms, asked_at)
     entry = entry.but(resource=resource, unanswered=0, provisional=not grant.known, **_UNTROUBLED)
     if grant.known:
         entry = entry.but(lifetime=grant.expiry - now if grant.expiry and grant.expiry > now else None)
     return granted(entry, goal, grant, now)
 
 
-def proved(entry: Entry, goal: Goal, generation: int, now: float) -> Entry:
+def proved_by_notification(entry: Entry, goal: Goal, generation: int, now: float) -> Entry:
     """A notification has come for a POST that was never answered. There is no URL to manage it by."""
     latest = generation == entry.attempt and entry.attempted
-    entry = _succeeded(entry, goal, generation, latest or Terms(), now).but(
+    entry = _with_successor(entry, goal, generation, latest or Terms(), now).but(
         provisional=True,
         renew_error=None,
         check_error=None,
@@ -107,6 +112,7 @@ def proved(entry: Entry, goal: Goal, generation: int, now: float) -> Entry:
 
 
 def replaced(entry: Entry, goal: Goal, asked_at: float) -> Entry:
+    """The PUT was accepted."""
     terms = goal.terms
     return entry.but(
         digest=terms.digest, address=terms.address, unsure=False, confirmed_at=asked_at, **_NO_ERROR
@@ -123,6 +129,7 @@ def granted(entry: Entry, goal: Goal, grant: Grant, now: float) -> Entry:
 
 
 def expiring(entry: Entry, goal: Goal, expiry: float | None, now: float) -> Entry:
+    """The producer has shown this expiry, or none. Its renewal is scheduled."""
     if expiry is None or expiry <= now + 0.1:  # one in the past only shows that the producer's clock is wrong
         return entry.but(expiry=None, renew_at=None, renew_error=None)
     if expiry == entry.expiry and not (entry.renew_at is None and entry.digest == goal.terms.digest):
@@ -144,7 +151,7 @@ def failed(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry
 
 
 def not_created(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry:
-    """The POST that `intended` announced did not bring a subscription that we know of."""
+    """The POST that `about_to_post` announced did not bring a subscription that we know of."""
     entry = failed(entry, error, now, jitter)
     if isinstance(error, Unanswered):
         entry = entry.but(retry_at=max(entry.retry_at, now + _wait_for_proof(entry.unanswered)))
@@ -189,6 +196,7 @@ def finished(entry: Entry, goal: Goal, now: float) -> Entry:
 
 
 def adopted(entry: Entry) -> Entry:
+    """The subscription is now implicit, so any that the bridge made under its name is to be deleted."""
     return abandoned(entry).but(phase=Phase.IMPLICIT, generation=_above_all(entry), **_UNTROUBLED)
 
 
@@ -205,6 +213,7 @@ def retired(entry: Entry, revision: float, not_before: float = 0) -> Entry:
 
 
 def _above_all(entry: Entry) -> int:
+    """A generation that no notifUri has, so that all earlier ones are refused."""
     return max(entry.attempt, entry.generation) + 1
 
 

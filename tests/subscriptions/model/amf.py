@@ -64,4 +64,5 @@ class Amf(Producer):
         return {"subscription": wanted | {"options": wanted["options"] | expiry}, "supportedFeatures": "FFF"}
 
     def _reports(self, subscription, in_answer):
-        return {"reportList": due for due in super()._reports(subscription, in_answer).values()}
+        due = super()._reports(subscription, in_answer)
+        return due and {"reportList": due["eventNotifs"]}
