@@ -37,6 +37,7 @@ class Contestant:
     http2: bool
     record_per: str | None = "event"  # or "request", or None if it publishes nothing
     bridge: BridgeProcess | None = field(default=None, repr=False)
+    derives_usage: bool = False  # and so writes a second record for each usage report
 
     def cpu_seconds(self) -> float:
         figures = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
@@ -75,20 +76,32 @@ class Arena(AsyncExitStack):
         return prefix
 
     async def bridge(
-        self, name: str = "sbi-bridge", command: Sequence[str] = COMMAND, smf: str = "http://127.0.0.1:9"
+        self,
+        name: str = "sbi-bridge",
+        command: Sequence[str] = COMMAND,
+        smf: str = "http://127.0.0.1:9",
+        usage: bool = False,
+        pseudonyms: bool = False,
     ) -> Contestant:
         """With the default settings: validation, acks=all, compression, the spool and metrics."""
         prefix, dialects = await self._prefix(), ("standard", "oai")
         settings = {
             "secret": uuid.uuid4().hex,
-            "kafka": {"bootstrap_servers": self.kafka.servers, "topic_prefix": prefix},
+            "kafka": {
+                "bootstrap_servers": self.kafka.servers,
+                "topic_prefix": prefix,
+                "derived_topics": ["usage"] if usage else [],
+            },
+            **({"pseudonyms": {"secret": uuid.uuid4().hex}} if pseudonyms else {}),
             "producers": {dialect: {"api_root": smf, "dialect": dialect} for dialect in dialects},
             "subscriptions": {dialect: {"producer": dialect, "implicit": True} for dialect in dialects},
         }
         bridge = await self.enter_async_context(BridgeProcess(self._directory / prefix, settings, command))
         assert bridge.process
         urls = {dialect: bridge.notif_uri(dialect) for dialect in dialects}
-        return Contestant(name, bridge.process.pid, prefix, urls, http2=True, bridge=bridge)
+        return Contestant(
+            name, bridge.process.pid, prefix, urls, http2=True, bridge=bridge, derives_usage=usage
+        )
 
     async def with_fastavro(self) -> Contestant:
         return await self.bridge("with fastavro", [sys.executable, "-m", "benchmarks.servers.with_fastavro"])

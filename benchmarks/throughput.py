@@ -9,7 +9,18 @@ from statistics import median
 from benchmarks import report
 from benchmarks.contestants import Arena, Contestant
 from benchmarks.h2load import Outcome, drive
-from benchmarks.workloads import FIFTY, MIX, ONE, ONE_CLOSING, ONE_HTTP1, REPAIR, REPAIR_FIFTY, Workload
+from benchmarks.workloads import (
+    FIFTY,
+    MIX,
+    ONE,
+    ONE_CLOSING,
+    ONE_HTTP1,
+    REPAIR,
+    REPAIR_FIFTY,
+    USAGE,
+    USAGE_FIFTY,
+    Workload,
+)
 from bridge.errors import Permanent
 from bridge.sandbox.waiting import until
 
@@ -44,6 +55,7 @@ class Heat:
         requests, took, _ = await self.send(self.guess * seconds)
         events, found = requests * self.workload.events, await arena.records(self.server) - before
         expected = {"event": events, "request": requests, None: 0}[self.server.record_per]
+        expected *= 2 if self.server.derives_usage else 1
         if found != expected:
             raise Permanent(f"{self.server.name} accepted {expected} records, and the topics gained {found}")
         self.rounds["rate"].append(events / took)
@@ -84,19 +96,23 @@ async def measure(arena: Arena, rounds: int, seconds: float) -> list[list[str]]:
     ours, baseline, ceiling, fastavro = [
         await start() for start in (arena.bridge, arena.baseline, arena.ceiling, arena.with_fastavro)
     ]
+    usage = await arena.bridge("with usage", usage=True)
+    pseudonyms = await arena.bridge("with pseudonyms", pseudonyms=True)
     try:
         peers = [await arena.camel()]
     except Permanent as error:
         peers = []
         print(f"There is no peer in this run: {error}\n")
     field = {
-        ONE: [ours, baseline, *peers, fastavro, ceiling],
-        FIFTY: [ours, baseline, *peers, fastavro],
+        ONE: [ours, baseline, *peers, fastavro, pseudonyms, ceiling],
+        FIFTY: [ours, baseline, *peers, fastavro, pseudonyms],
         MIX: [ours, baseline],
         ONE_HTTP1: [ours, baseline],
         ONE_CLOSING: [ours, baseline],
         REPAIR: [ours],
         REPAIR_FIFTY: [ours],
+        USAGE: [ours, usage],
+        USAGE_FIFTY: [ours, usage],
     }
     heats = {
         (workload, server.name): Heat(
@@ -168,6 +184,13 @@ def _targets(
                 at_least=1.4,
             ),
         ]
+    rows += [
+        report.target(
+            f"{workload.name}, {option} against without", 1 / against(workload, option), at_least=0.6
+        )
+        for option, workloads in (("with usage", (USAGE, USAGE_FIFTY)), ("with pseudonyms", (ONE, FIFTY)))
+        for workload in workloads
+    ]
     rows += [report.target(f"1 event, against {peer}", against(ONE, peer), at_least=1) for peer in peers]
     rows += [
         report.target(f"Memory, against {peer}", memory[ours] / memory[peer], at_most=1) for peer in peers

@@ -8,9 +8,12 @@ from typing import Any
 
 from aiokafka.partitioner import murmur2
 
+from bridge.services import APIS
+
 PARTITIONS = 6
 SENDERS, IN_FLIGHT = 2, 200  # as an SMF sends: so many requests at once, on so many HTTP/2 connections
-TOPICS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", "smf.up-path-ch", "smf.qos-mon", "smf.rat-ty-ch")
+_SMF_TOPICS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", "smf.up-path-ch", "smf.qos-mon", "smf.rat-ty-ch")
+TOPICS = (*_SMF_TOPICS, "upf.user-data-usage-measures", "usage")
 Event = dict[str, Any]
 
 
@@ -31,7 +34,7 @@ def _mixed(imsi: str, index: int) -> Event:
         _event("UP_PATH_CH", imsi, dnaiChgType="LATE", sourceDnai="edge-a", targetDnai="edge-b"),
         _event("QOS_MON", imsi, ulDelays=[4, 5], dlDelays=[6, 7]),
         _event("RAT_TY_CH", imsi, ratType="NR"),
-    ][index % len(TOPICS)]
+    ][index % len(_SMF_TOPICS)]
 
 
 def _oai(imsi: str, index: int) -> Event:
@@ -44,6 +47,23 @@ def _oai(imsi: str, index: int) -> Event:
         "snssai": {"sst": 1, "sd": "16777215"},
     }
     return {"adIpv4Addr": event.pop("ipv4Addr"), **event, **wrong}
+
+
+def _measured(imsi: str, index: int) -> Event:
+    volumes = {
+        "ulVolume": f"1{imsi[-2:]} kB",
+        "dlVolume": f"9{imsi[-3:]} kB",
+        "ulNbOfPackets": 120,
+        "dlNbOfPackets": 950,
+    }
+    return {
+        "eventType": "USER_DATA_USAGE_MEASURES",
+        "startTime": "2025-01-15T11:59:00Z",
+        "timeStamp": f"2025-01-15T12:00:00.{imsi[-3:]}Z",
+        "supi": f"imsi-{imsi}",
+        "ueIpv4Addr": f"10.45.1{imsi[-4:-2]}.1{imsi[-2:]}",
+        "userDataUsageMeasurements": [{"volumeMeasurement": volumes}],
+    }
 
 
 def _partition(imsi: str) -> int:
@@ -66,7 +86,10 @@ class Workload:
             imsis = (next(n for n in everyone if _partition(n) == turn) for turn in turns)
         while True:
             events = [self.event(next(imsis), index) for index in range(self.events)]
-            yield json.dumps({"notifId": "in", "eventNotifs": events}, separators=(",", ":")).encode()
+            api = APIS["upf" if "eventType" in events[0] else "smf"]
+            yield json.dumps(
+                {api.notif_id_at: self.dialect, api.events_at: events}, separators=(",", ":")
+            ).encode()
 
 
 ONE = Workload("1 event", 1, _established)
@@ -76,3 +99,5 @@ REPAIR = Workload("1 event to repair", 1, _oai, "oai")
 REPAIR_FIFTY = Workload("50 events to repair", 50, _oai, "oai")
 ONE_HTTP1 = Workload("1 event, HTTP/1.1", 1, _established, transport="1.1")
 ONE_CLOSING = Workload("1 event, a connection each", 1, _established, transport="1.1, closing")
+USAGE = Workload("1 usage report", 1, _measured)
+USAGE_FIFTY = Workload("50 usage reports", 50, _measured)

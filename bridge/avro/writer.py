@@ -64,6 +64,11 @@ class _Source:
             case ["null", "string"]:
                 emit(f"if {value} is None: out += b'\\0'", "else:", f" s = {value}.encode(); n = len(s)")
                 emit(f" out += present[n] if n < {_SMALL} else b'\\2' + varint(n); out += s")
+            case ["null", "long"]:
+                emit(f"if {value} is None: out += b'\\0'")
+                emit(
+                    f"else: out += present[{value}] if 0 <= {value} < {_SMALL} else b'\\2' + varint({value})"
+                )
             case ["null", present]:
                 emit(f"if {value} is None: out += b'\\0'", "else:", " out += b'\\2'")
                 self.value(present, depth, indent + " ")

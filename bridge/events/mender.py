@@ -4,18 +4,24 @@ Valid and repairable values go to their columns. What broke the specification is
 attributes with no column in `extensions`.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from json.encoder import encode_basestring
 from typing import Any
 
 from bridge.events import jsontext
 from bridge.events.dialects import Dialect
-from bridge.events.repairs import repair
+from bridge.events.repairs import micros_of_seconds, repair
 from bridge.models.shapes import Array, Object, Scalar, Shape
 
 MAX_NOTES = 20_000
 _SIMPLE = (str, int)
 _ROOM = jsontext.MAX_DEPTH - 2  # the notification and its list of events are two levels
+_MOST_REMEMBERED, _LONGEST_REMEMBERED = 512, 64  # values of one attribute; characters
+
+# What simple values came to, since a producer sends the same slices, networks and times again and again.
+# By the id of their shape, and then by the value: the column's value, and the deviation's text if any.
+Memory = defaultdict[int, dict[str | int, tuple[Any, str | None]]]
 
 
 class Unusable(Exception):
@@ -25,10 +31,11 @@ class Unusable(Exception):
 class Mender:
     """Mends one event. Pointers are into the event as it was received."""
 
-    __slots__ = ("_dialect", "deviations", "extensions")
+    __slots__ = ("_dialect", "_memory", "deviations", "extensions")
 
-    def __init__(self, dialect: Dialect) -> None:
+    def __init__(self, dialect: Dialect, memory: Memory) -> None:
         self._dialect = dialect.values
+        self._memory = memory
         self.extensions: dict[str, str] = {}
         self.deviations: dict[str, str] = {}
 
@@ -54,8 +61,10 @@ class Mender:
             self._deviate(pointer, raw)
             return self._value(shape, raw[0], f"{pointer}/0")
         if isinstance(shape, Scalar):
-            parent, _, name = pointer.rpartition("/")
-            return self._scalar(shape, raw, parent, name)
+            value, deviates = self._scalar(shape, raw)
+            if deviates:
+                self._deviate(pointer, raw)
+            return value
         if kind is dict:
             return self._object(shape, raw, pointer)
         self._deviate(pointer, raw)
@@ -63,12 +72,16 @@ class Mender:
 
     def _object(self, shape: Object, raw: dict[str, Any], pointer: str) -> dict[str, Any]:
         row: dict[str, Any] = {}
+        attributes, memory = shape.attributes, self._memory
         for name, value in raw.items():
-            attribute = shape.attributes.get(name)
+            attribute = attributes.get(name)
             if attribute is None or attribute.column in row:
                 self._extend(f"{pointer}/{jsontext.pointer_step(name)}", value)
             elif type(value) in _SIMPLE and type(own := attribute.shape) is Scalar and own.base is not object:
-                row[attribute.column] = self._scalar(own, value, pointer, name)  # a short cut past `_value`
+                known = memory[id(own)]
+                row[attribute.column], text = known.get(value) or self._learn(own, value, known)
+                if text:
+                    self.deviations[f"{pointer}/{name}"] = text
             elif value is not None:
                 row[attribute.column] = self._value(attribute.shape, value, f"{pointer}/{name}")
             elif attribute.nullable:
@@ -102,18 +115,28 @@ class Mender:
         self._deviate(pointer, raw)
         return None
 
-    def _scalar(self, shape: Scalar, raw: Any, parent: str, name: str) -> Any:
-        value = raw
-        if shape.kind in self._dialect and (value := self._dialect[shape.kind](raw)) != raw:
-            self._deviate(f"{parent}/{name}", raw)
+    def _learn(self, shape: Scalar, raw: str | int, known: dict[str | int, Any]) -> tuple[Any, str | None]:
+        value, deviates = self._scalar(shape, raw)
+        outcome = value, _text(raw, "") if deviates else None
+        if len(known) >= _MOST_REMEMBERED:
+            known.clear()
+        if isinstance(raw, int) or len(raw) <= _LONGEST_REMEMBERED:
+            known[raw] = outcome
+        return outcome
+
+    def _scalar(self, shape: Scalar, raw: Any) -> tuple[Any, bool]:
+        """The column's value, and whether what was received deviates."""
+        if shape.kind == "DateTime" and (micros := micros_of_seconds(raw)) is not None:
+            return micros, True  # the commonest repair, with no detour through text
+        value = self._dialect[shape.kind](raw) if shape.kind in self._dialect else raw
         try:
-            return shape.validate(value)
+            return shape.validate(value), value != raw
         except ValueError:
-            self._deviate(f"{parent}/{name}", raw)
+            pass
         try:
-            return shape.validate(repair(shape, value))
+            return shape.validate(repair(shape, value)), True
         except ValueError:
-            return None
+            return None, True
 
     def _deviate(self, pointer: str, raw: Any) -> None:
         if len(self.deviations) >= MAX_NOTES:

@@ -9,7 +9,6 @@ import ipaddress
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 from bridge.events.repairs import repair_kind
@@ -35,6 +34,7 @@ _OPAQUE = {"Bytes", "Fqdn"}  # they have a pattern, and may still hold anything
 _QUANTITIES = {"DateTime", "TrafficVolume", "BitRate", "PacketRate", "NfInstanceId"}
 _IDENTITY = r"(?:imsi|nai|gci|gli|suci|msisdn|extid|imei|imeisv|mac|eui)-|[0-9]{10}"
 _ADDRESS = r"[0-9]+\.[0-9]+\.[0-9]+\.[0-9]|::|(?:[0-9a-f]{1,4}[:-]){5}"
+_MAC = re.compile(r"([0-9A-Fa-f]{2}-){5}[0-9A-Fa-f]{2}").fullmatch
 _BARE_IDENTITY = re.compile(r'\[?"?[0-9]{14,16}"?\]?').fullmatch  # an IMSI or IMEI, as JSON text
 _LONGEST_CODE = 11  # of a value with a pattern, such as a cell's id. No IMSI or IMEI is that short.
 
@@ -45,11 +45,11 @@ class Pseudonyms:
             key=hmac.digest(secret.encode(), b"sbi-bridge pseudonyms", "sha256"), digest_size=12
         )
         self._keep_addresses = keep_addresses
-        self._suspect = re.compile(
+        self._looks_private = re.compile(
             f"{_IDENTITY}|@" if keep_addresses else f"{_IDENTITY}|@|{_ADDRESS}", re.I
         ).search
+        self._harmless: set[str] = set()  # the names and pointers that come again and again
         self._plans: dict[int, dict[str, _Treatment]] = {}  # by the id of a shape, which lives for ever
-        self._remembered = lru_cache(16_384)(self._hashed)
 
     def of(self, typed: str) -> str:
         """The pseudonym of an identity or address as a person would type it."""
@@ -64,22 +64,32 @@ class Pseudonyms:
             with suppress(ValueError):
                 address, slash, length = text.partition("/")
                 text = f"{ipaddress.IPv6Address(address).compressed}{slash}{length}"
-        elif re.fullmatch(r"([0-9A-Fa-f]{2}-){5}[0-9A-Fa-f]{2}", text):
+        elif len(text) == 17 and _MAC(text):
             text = text.lower()
         keyed = self._hash.copy()
-        keyed.update(text.encode(errors="replace"))
+        keyed.update(text.encode("utf-8", "replace"))
         return f"ps-{keyed.hexdigest()}"
+
+    def _suspect(self, text: str) -> bool:
+        """Whether a name or pointer looks as if it held an identity."""
+        if text in self._harmless:
+            return False
+        if self._looks_private(text):
+            return True
+        if len(self._harmless) < 10_000 and len(text) < 100:
+            self._harmless.add(text)
+        return False
 
     def apply(self, shape: Object, row: Row) -> None:
         """Change a whole record in place."""
         notes = self._withheld(row["extensions"]) if row.get("extensions") else {}
         plan = self._plans.get(id(shape)) or self._plan(shape)
-        for column, value in row.items():
-            if value is not None and column in plan and column != "event":
-                row[column] = plan[column](value, "", column, notes)
+        for column, treat in plan.items():
+            if (value := row.get(column)) is not None and column != "event":
+                row[column] = treat(value, "", column, notes)
         for column in ("supi", "gpsi"):  # from the subscription, in an event that has no such attribute
             if column not in plan and row.get(column):
-                row[column] = self._remembered(row[column])
+                row[column] = self._hashed(row[column])
         if deviations := row.get("deviations"):
             for pointer, text in deviations.items():
                 if _BARE_IDENTITY(text):
@@ -132,11 +142,11 @@ class Pseudonyms:
         return members if plan else None
 
     def _for_scalar(self, shape: Scalar, column: str) -> _Treatment | None:
-        names, suspect, remembered = {shape.kind, column}, self._suspect, self._remembered
+        names, suspect, hashed = {shape.kind, column}, self._suspect, self._hashed
         if shape.base not in (str, object) or names & _QUANTITIES:
             return None
         if names & _IDENTITIES or (names & _ADDRESSES and not self._keep_addresses):
-            return lambda value, *_: remembered(value) if len(value) < 200 else self._hashed(value)
+            return lambda value, parent, name, notes: hashed(value)
         plain = bool(
             shape.values or names & (_NAMES | _ADDRESSES) or (shape.patterned and not names & _OPAQUE)
         )

@@ -1,5 +1,6 @@
 """Reads one event: in one call to its strict model if it is valid, and otherwise through the mender."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from bridge.avro import catalog
 from bridge.events.dialects import DIALECTS
 from bridge.events.jsontext import is_text
-from bridge.events.mender import Mender, Unusable
+from bridge.events.mender import Memory, Mender, Unusable
 from bridge.events.source import Source
 from bridge.events.usage import MEASURES
 from bridge.models.shapes import models_of, shape_of
@@ -31,6 +32,7 @@ class Reader:
         self.acknowledged = event.acknowledged
         self.measure = MEASURES.get(self.topic)
         self.dialect = DIALECTS[dialect]
+        self._memory = _memory_of(dialect)
         self._moves = self.dialect.moves.get(event.name, {})
         self._needed = event.scoped.get(scope, ())
         # A dialect can give a valid value another meaning, so it has no short cut.
@@ -52,7 +54,7 @@ class Reader:
         return row
 
     def _mend(self, raw: Row) -> Row:
-        mender = Mender(self.dialect)
+        mender = Mender(self.dialect, self._memory)
         row = mender.event(self.shape, raw, self._moves)
         row["extensions"], row["deviations"] = mender.extensions, mender.deviations
         return row
@@ -81,6 +83,11 @@ class Readers:
 @cache
 def readers_of(api: str, dialect: str, scope: Scope) -> Readers:
     return Readers(APIS[api], dialect, scope)
+
+
+@cache
+def _memory_of(dialect: str) -> Memory:
+    return defaultdict(dict)
 
 
 def _model(api: str, event: str) -> type:

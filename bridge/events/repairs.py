@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from functools import lru_cache
 from typing import Any
 
 from bridge.models.shapes import Scalar
@@ -28,22 +27,19 @@ def as_text(value: Any) -> str:
     return str(value) if type(value) in (str, int, Decimal) else ""
 
 
+def micros_of_seconds(value: Any) -> int | None:
+    """A time that is written as Unix or NTP seconds, in microseconds since 1970."""
+    if not (match := _SECONDS(as_text(value))) or (seconds := int(match[1])) >= 2**32:
+        return None
+    if seconds >= _NTP_TO_UNIX:
+        seconds -= _NTP_TO_UNIX
+    return seconds * 1_000_000 + (int(match[2][:6].ljust(6, "0")) if match[2] else 0)
+
+
 def repair_time(value: Any) -> str | None:
-    text = as_text(value)
-    return _time_text(text) if len(text) < 100 else None
-
-
-@lru_cache(64)  # producers that count in whole seconds say the same thing many times over
-def _time_text(text: str) -> str | None:
-    if match := _SECONDS(text):
-        seconds = int(match[1])
-        if seconds >= 2**32:
-            return None
-        if seconds >= _NTP_TO_UNIX:
-            seconds -= _NTP_TO_UNIX
-        micros = int(match[2][:6].ljust(6, "0")) if match[2] else 0
-        return (_EPOCH + timedelta(0, seconds, micros)).isoformat()
-    if match := _LOOSE_TIME(text):
+    if (micros := micros_of_seconds(value)) is not None:
+        return (_EPOCH + timedelta(microseconds=micros)).isoformat()
+    if match := _LOOSE_TIME(as_text(value)):
         return f"{match[1]}T{match[2]}{match[3] or f'{match[4]}:{match[5]}'}"
     return None
 

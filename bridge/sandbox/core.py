@@ -11,6 +11,8 @@ from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.producer import SimulatedProducer
 from bridge.tasks import Tasks
 
+_WAVES = 12
+
 
 class SimulatedCore:
     def __init__(
@@ -23,6 +25,9 @@ class SimulatedCore:
         self.upf = SimulatedProducer("upf", address=addresses[4], host=host)
         self.producers = {"smf": self.smf, "af": self.af, "amf": self.amf, "upf": self.upf}
         self._lives = [life(number) for number in range(1, ues + 1)]
+        # UEs join in waves, or all would begin and end their sessions at the same moments.
+        waves = (range(ues * wave // _WAVES) for wave in range(_WAVES))
+        self._turns = itertools.chain(*waves, itertools.cycle(range(ues)))
         self._busy: set[int] = set()
         self._tasks = Tasks()
         for producer in self.producers.values():
@@ -44,7 +49,7 @@ class SimulatedCore:
     async def play(self, rate: float, steps: int | None = None) -> None:
         """Let the UEs take turns. One whose path change awaits its ack misses its turn."""
         loop = asyncio.get_running_loop()
-        due, turns = loop.time(), itertools.cycle(range(len(self._lives)))
+        due, turns = loop.time(), self._turns
         while steps != 0:
             due = max(due + 1 / rate, loop.time() - 1)
             await asyncio.sleep(due - loop.time())

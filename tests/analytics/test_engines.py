@@ -99,12 +99,17 @@ async def test_engine_reads_a_full_record_of_every_event(world, apache, engine):
     kafka = {"schema_registry": {"serve": f"127.0.0.1:{free_port()}"}, "topics": {"partitions": 1}}
     subscriptions = {name: {"producer": name, "implicit": True} for name in APIS}
     bridge = await world.bridge(producers, subscriptions, kafka=kafka if engine == "clickhouse" else {})
-    topics = [APIS[api].topic(name_of(event)) for api, event in full_events()]
+    events = full_events()
+    if engine == "clickhouse" and not os.environ.get(
+        "CI"
+    ):  # each table takes it a second: the largest of each API
+        events = [max((e for e in events if e[0] == api), key=lambda e: len(str(e))) for api in APIS]
+    topics = [APIS[api].topic(name_of(event)) for api, event in events]
     for api in APIS:
-        body = notification(api, *(event for of, event in full_events() if of == api))
+        body = notification(api, *(event for of, event in events if of == api))
         assert (await post(notif_uri(bridge, api), body)).status == 204
     await bridge.drained()
     found = await answers(
         world, bridge.config, engine, [f"SELECT event FROM {table_of(t)}" for t in topics], *topics
     )
-    assert found == [[[name_of(event)]] for _, event in full_events()]
+    assert found == [[[name_of(event)]] for _, event in events]

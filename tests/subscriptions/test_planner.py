@@ -59,13 +59,13 @@ TABLE = {
     "one report finishes ONE_TIME": (
         {"most_reports": 1},
         {},
-        {"heard": Deliveries(at=901, generation=7, reports={"p": 1})},
+        {"deliveries": Deliveries(at=901, generation=7, reports={"p": 1})},
         Action.FINISH,
     ),
     "an earlier one's report does not": (
         {"most_reports": 1},
         {},
-        {"heard": Deliveries(at=899, generation=6, reports={"p": 1})},
+        {"deliveries": Deliveries(at=899, generation=6, reports={"p": 1})},
         None,
     ),
     "a finished one stays finished": ({"address": "x"}, {"phase": Phase.FINISHED}, {}, None),
@@ -87,7 +87,7 @@ TABLE = {
         Action.CHECK,
     ),
     "silence makes it again": ({"silence": 100}, {}, {}, Action.CREATE),
-    "an event breaks the silence": ({"silence": 100}, {}, {"heard": Deliveries(at=950)}, None),
+    "an event breaks the silence": ({"silence": 100}, {}, {"deliveries": Deliveries(at=950)}, None),
     "a new leader listens first": ({"silence": 100}, {}, {"leading_since": 950}, None),
     "the same instance is left": (found("i"), {}, {}, None),
     "a new recovery time makes it again": (found("i", started=2), {}, {}, Action.LOSE),
@@ -99,7 +99,7 @@ TABLE = {
     "unless it sends events": (
         {"forget_after": 60},
         {"check_error": "x"},
-        {"listed": NrfListing.NO, "heard": Deliveries(at=990)},
+        {"listed": NrfListing.NO, "deliveries": Deliveries(at=990)},
         None,
     ),
     "a narrower query removes it": ({"query": "x"}, {"query": "q"}, {"listed": NrfListing.NO}, Action.FORGET),
@@ -107,7 +107,7 @@ TABLE = {
     "a notification proves an unanswered POST": (
         {},
         {"attempt": 8},
-        {"heard": Deliveries(at=1, generation=8)},
+        {"deliveries": Deliveries(at=1, generation=8)},
         Action.CONFIRM,
     ),
     "a new feature needs a new one": ({"digest": "x", "offered": 5}, {}, {}, Action.CREATE),
@@ -184,5 +184,5 @@ def test_becoming_implicit_does_not_readmit_an_old_subscription():
 def test_only_the_newest_known_generation_and_the_latest_attempt_are_admitted():
     entry = ACTIVE.but(attempt=10)
     assert [n for n in range(12) if entry.admits(n)] == [7, 10, 11]
-    assert [n for n in range(12) if entry.admits(n, deliveries=9)] == [9, 10, 11]
-    assert [n for n in range(12) if entry.admits(n, deliveries=10)] == [10, 11]
+    assert [n for n in range(12) if entry.admits(n, delivering=9)] == [9, 10, 11]
+    assert [n for n in range(12) if entry.admits(n, delivering=10)] == [10, 11]
