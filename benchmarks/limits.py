@@ -17,6 +17,7 @@ from bridge.sbi.client import Client, Peer
 _EVENTS = 200_000
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
 _PING, _PONG = b"\0\0\x08\6\0\0\0\0\0sbi-ping", b"\0\0\x08\6\1\0\0\0\0sbi-ping"
+_OBJECT = '{"a":"bc","d":"ef","g":"hi"}'
 _PATIENT = settings.Peer.model_validate({"timeout": "60s"})
 
 
@@ -39,12 +40,11 @@ def _names(first: int, count: int) -> Iterator[str]:
 _LARGE: dict[str, Callable[[], bytes]] = {
     "Ordinary events": _ordinary,
     "2 million numbers": lambda: _one_event(map(str, range(10**5, 21 * 10**5)), "ulDelays"),
-    "2 million strings": lambda: _one_event([*(f'"{n % 99991}"' for n in range(1_990_000)), '"\U0001f4e1"']),
+    "2 million strings": lambda: _one_event(f'"{n % 99991}"' for n in range(1_990_000)),
     "1 million fractions": lambda: _one_event(f"{n}.5" for n in range(10**6)),
-    "1.1 million names": lambda: _one_event(
-        "{" + ",".join(_names(n * 10**5, 10**5)) + "}" for n in range(11)
-    ),
-    "499,000 objects": lambda: _one_event("{" + ",".join(_names(2 * n, 2)) + "}" for n in range(499_000)),
+    "1.1 million names": lambda: _one_event(["{" + ",".join(_names(0, 99_000)) + "}"] * 11),
+    "499,000 objects": lambda: _one_event([_OBJECT] * 499_000),
+    "425,000 objects and an emoji": lambda: _one_event([*[_OBJECT] * 425_000, '"\U0001f4e1"']),
     "5 million arrays": lambda: _one_event(["[]"] * 5_000_000),
     "1 million names in one object": lambda: _one_event(_names(0, 10**6), brackets="{}"),
 }

@@ -32,5 +32,5 @@ for name in dict.fromkeys(row[0] for row in rows):
     print(f"{name}: at most {max(sessions)} sessions, {sessions[-1]} at the end")
 axes.set(xlabel="Seconds", ylabel="Open sessions", ylim=(0, None))
 axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-axes.legend(frameon=False)
+figure.legend(loc="outside upper center", ncols=4, frameon=False)
 figure.savefig(chart, dpi=110)

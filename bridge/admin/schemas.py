@@ -9,6 +9,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from bridge.admin.server import running
 from bridge.avro import catalog
 from bridge.avro.catalog import Schema
 
@@ -118,10 +119,5 @@ async def serve(listening: socket.socket, topic_prefix: str) -> AsyncIterator[No
     application = web.Application(middlewares=[_as_a_registry], client_max_size=_LARGEST_BODY)
     application.add_routes([web.get(path, _handler(answer)) for path, answer in api.routes().items()])
     application.add_routes([web.post("/subjects/{subject}", _handler(api.look_up))])
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
-    await runner.setup()
-    await web.SockSite(runner, listening).start()
-    try:
+    async with running(application, listening):
         yield
-    finally:
-        await runner.cleanup()

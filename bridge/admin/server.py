@@ -51,7 +51,13 @@ async def serve(listening: socket.socket, status: Status) -> AsyncIterator[None]
     }
     handlers |= {path: _asset(*asset) for path, asset in _ASSETS.items()}
     application.add_routes([web.get(path, handler) for path, handler in handlers.items()])
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2)
+    async with running(application, listening):
+        yield
+
+
+@asynccontextmanager
+async def running(application: web.Application, listening: socket.socket) -> AsyncIterator[None]:
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.2, keepalive_timeout=75)
     await runner.setup()
     await web.SockSite(runner, listening).start()
     try:

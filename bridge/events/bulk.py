@@ -7,7 +7,7 @@ from bridge.errors import Problem
 
 MAX_VALUES = 2048 * 1024  # TS 29.501 §6.2 allows as many leaves
 MAX_CONTAINERS = 500_000
-MAX_NAMES = 100_000  # in one object
+MAX_NAMES = 100_000  # in one object, and different ones in all
 WORTH_COUNTING = 400_000  # bytes; a shorter text can do no harm
 
 _PIECE = 262_144
@@ -25,15 +25,17 @@ def count_values(body: bytes) -> int:
     containers = count(b"{") + count(b"[")
     # A number with a point or an exponent takes twice the memory. The `e` of `true` and `false` is not one.
     fractions = max(count(b"."), count(b"e") + count(b"E") - count(b"r") - count(b"s"))
-    values = count(b",") + containers + fractions
+    # One character beyond ASCII can make Python hold the whole text in four bytes a character.
+    widening = 0 if body.isascii() else len(body) // 32
+    values = count(b",") + containers + fractions + widening
     if values > MAX_VALUES:
-        raise _beyond(f"{MAX_VALUES} values")
+        raise beyond(f"{MAX_VALUES} values")
     if containers > MAX_CONTAINERS:
-        raise _beyond(f"{MAX_CONTAINERS} objects and arrays")
+        raise beyond(f"{MAX_CONTAINERS} objects and arrays")
     names = skeleton.translate(None, b"[],.eErs")
     for _ in range(_DEEPEST):  # each round takes away the objects that hold no other
         if b":" * (MAX_NAMES + 1) in names:
-            raise _beyond(f"{MAX_NAMES} names in one object")
+            raise beyond(f"{MAX_NAMES} names in one object")
         if len(names) <= MAX_NAMES or (fewer := _INNERMOST.sub(b"", names)) == names:
             break
         names = fewer
@@ -51,5 +53,5 @@ def _outside_strings(body: bytes) -> bytes:
     return b"".join(kept)
 
 
-def _beyond(limit: str) -> Problem:
+def beyond(limit: str) -> Problem:
     return Problem(413, None, f"the body holds more than {limit}")

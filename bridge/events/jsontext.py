@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -43,12 +44,12 @@ def parse(body: bytes) -> Any:
 
 
 def _parse_unusual(body: bytes) -> Any:
-    encoding = json.detect_encoding(body)
+    encoding, hook = json.detect_encoding(body), partial(_object, set())
     try:
         # A byte that is not UTF-8 becomes a lone surrogate, which costs one value and not the body.
         text = body.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "surrogatepass")
         return json.loads(
-            text, object_pairs_hook=_object, parse_int=_integer, parse_float=_fraction, parse_constant=_refuse
+            text, object_pairs_hook=hook, parse_int=_integer, parse_float=_fraction, parse_constant=_refuse
         )
     except RecursionError:
         raise _too_deep() from None
@@ -59,7 +60,8 @@ def _parse_unusual(body: bytes) -> Any:
     raise Problem(400, "INVALID_MSG_FORMAT", detail)
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _object(names: set[str], pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """`names` gathers those of the whole text. A repeated one takes no memory, and each new one much."""
     found: dict[str, Any] = {}
     for name, value in pairs:
         if name not in found:
@@ -68,6 +70,9 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             found[name].values.append(value)
         else:
             found[name] = Repeated([found[name], value])
+    names.update(found)
+    if len(names) > bulk.MAX_NAMES:
+        raise bulk.beyond(f"{bulk.MAX_NAMES} different names")
     return found
 
 
@@ -102,16 +107,25 @@ def dump(value: Any, room: int) -> str:
             raise _too_deep()
         if kind is list:
             runs = (value[at : at + _JOINED_AT_ONCE] for at in range(0, len(value), _JOINED_AT_ONCE))
-            return f"[{','.join([','.join([dump(item, room - 1) for item in run]) for run in runs])}]"
+            return _bracketed("[]", [",".join([dump(item, room - 1) for item in run]) for run in runs])
         members = [
             f"{dump(name, 0)}:{dump(one, room - 1)}"
             for name, member in value.items()
             for one in (member.values if type(member) is Repeated else (member,))
         ]
-        return f"{{{','.join(members)}}}"
+        return _bracketed("{}", members)
     if kind is Repeated:
         return dump(value.values, room + 1)
     return value.text if kind is _LongNumber else json.dumps(value)
+
+
+def _bracketed(brackets: str, parts: list[str]) -> str:
+    """The brackets go on the parts, which saves a copy of the whole."""
+    if not parts:
+        return brackets
+    parts[0] = brackets[0] + parts[0]
+    parts[-1] += brackets[1]
+    return ",".join(parts)
 
 
 def _spelled_out(surrogate: re.Match[str]) -> str:

@@ -7,6 +7,7 @@ COUNTS says how many rows each table will have, which ClickHouse must be waited 
 import asyncio
 import json
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -46,6 +47,10 @@ def duckdb(script, counts):
     return lambda query: duckdb.execute(query).fetchall()
 
 
+def library(jar):
+    return re.split(r"-\d", jar.name)[0]
+
+
 def spark(script, counts):
     import pyspark
     from pyspark.sql import SparkSession
@@ -56,8 +61,11 @@ def spark(script, counts):
         asyncio.run(maven.class_path(f"org.apache.spark:{name}:{pyspark.__version__}"))
         for name in SPARK_PACKAGES
     ]
+    # As under --packages, Spark's own version of a library wins.
+    own = {library(jar) for jar in (Path(pyspark.__file__).parent / "jars").iterdir()}
+    jars = [jar for path in paths for jar in path.split(os.pathsep) if library(Path(jar)) not in own]
     options = {
-        "spark.driver.extraClassPath": os.pathsep.join(paths),
+        "spark.driver.extraClassPath": os.pathsep.join(jars),
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",

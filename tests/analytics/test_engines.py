@@ -45,7 +45,7 @@ async def answers(world, config, engine, queries, *events):
     ran = await run(
         sys.executable, "-m", "tests.analytics.engines", *arguments, cwd=home, env=environment, timeout=900
     )
-    assert ran.code == 0, ran.err[-3000:]
+    assert ran.code == 0, re.sub(r"\n\tat .*", "", ran.err)[-3000:]
     return json.loads(ran.out.splitlines()[-1])
 
 

@@ -75,7 +75,7 @@ class Run:
         await until(lambda: self.smf.subscriptions and self.totals.subscriptions, "the subscriptions again")
         await bridge.subscribed()
         for ue in range(UES - 2):  # two never come back, and the others take their old numbers
-            await self._begin(self.smf, ue, int(time.time()) + 1, f"10.45.0.{ue}")
+            await self._begin(self.smf, ue, int(time.time()) + 40 + 12 * ue, f"10.45.0.{ue}")
             self.truth.open_sessions[SLICES[ue % 2]["sst"], SLICES[ue % 2]["sd"].upper()] += 1
         await bridge.drained()
         for topic in ("smf.pdu-ses-est", "smf.pdu-ses-rel", "usage", "feed", "amf.location-report"):

@@ -389,6 +389,7 @@ def test_quantity_with_one_clear_reading_is_repaired(attribute, sent, column):
         (lambda: "[" + "0," * 2_100_000 + "0]", "values"),
         (lambda: "[" + "0.5," * 1_100_000 + "0]", "values"),
         (lambda: "[" + "[]," * 500_000 + "0]", "objects and arrays"),
+        (lambda: "[" + ",".join(f'{{"{n}":0}}' for n in range(110_000)) + "]", "different names"),
         (
             lambda: "{" + "".join(f'"{n}":{{"a":[{{}}]}},' for n in range(100_001)) + '"":0}',
             "names in one object",

@@ -6,6 +6,7 @@ from collections import Counter
 from tests.subscriptions.model.clock import EPOCH
 
 HANDOVER = 2.0  # from a successor's first event until every replica refuses its predecessor
+SHARING = 0.3  # until a replica has written what a notification proved
 CONVERGENCE = 11 * 60.0
 NOTICE = 45.0  # `check_every`, and the time for a request or two
 
@@ -55,6 +56,12 @@ class Laws:
         if source := replica.admits(subscription.body["notifUri"]):
             subscription.first_delivery = subscription.first_delivery or time.time()
             replica.take(source, events)
+
+    def replica_died(self):
+        """If it had yet to tell the others of a successor's first event, the next one starts the handover."""
+        for subscription in self.made:
+            if time.time() - (subscription.first_delivery or 0) < SHARING:
+                subscription.first_delivery = None
 
     def published(self, events):
         for event in events:
@@ -113,8 +120,7 @@ class Laws:
                 continue
             if set(states) != {"active"} or not serving:
                 return f"{name} is {set(states)}, and the producer has {len(serving)} for it"
-            # Beside the one that we manage, a muted one whose answer was lost may lie there, and never
-            # deliver.
+            # Beside the one that we manage, a muted one whose answer was lost may lie there unheard.
             generations = {story.replicas[0].admits(s.body["notifUri"]).generation: s for s in serving}
             held = generations.get(states["active"].generation, serving[-1])
             if held.expires and not states["active"].expiry:

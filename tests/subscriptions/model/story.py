@@ -146,6 +146,7 @@ class Story:
             case "leader dies":
                 laws.orphans_allowed += len(self.original)
                 laws.busy_until = 0  # only the leader knew of it
+                laws.replica_died()
                 await self.replicas.pop(0).kill()
                 await self._pass(self.dice.choice([1, 10]))
                 self.replicas.append(Replica(self.loaded, self.topic, producer, laws))
