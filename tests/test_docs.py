@@ -31,6 +31,7 @@ def test_links_and_examples(page, tmp_path, monkeypatch):
             ], anchor
 
     monkeypatch.setenv("SBI_BRIDGE_SECRET", "s")
+    monkeypatch.setenv("PSEUDONYM_SECRET", "s")
     for block in re.findall(r"```yaml\n(.*?)```", text, re.DOTALL):
         example = yaml.load(block, yaml.BaseLoader)
         settings = LEAST | example.get("config", example)

@@ -17,7 +17,8 @@ from bridge.models.shapes import Array, Object, Scalar, Shape
 MAX_NOTES = 20_000
 _SIMPLE = (str, int)
 _ROOM = jsontext.MAX_DEPTH - 2  # the notification and its list of events are two levels
-_MOST_REMEMBERED, _LONGEST_REMEMBERED = 512, 64  # values of one attribute; characters
+_MOST_REMEMBERED = 256  # attributes, and values of each
+_LONGEST_REMEMBERED = 64  # characters
 
 # What simple values came to, since a producer sends the same slices, networks and times again and again.
 # By the id of their shape, and then by the value: the column's value, and the deviation's text if any.
@@ -120,6 +121,8 @@ class Mender:
         outcome = value, _text(raw, "") if deviates else None
         if len(known) >= _MOST_REMEMBERED:
             known.clear()
+        if len(self._memory) > _MOST_REMEMBERED:
+            self._memory.clear()
         if isinstance(raw, int) or len(raw) <= _LONGEST_REMEMBERED:
             known[raw] = outcome
         return outcome

@@ -104,6 +104,17 @@ async def test_ack_command_is_read_under_the_writers_own_schema(world, apicurio)
 
 
 @real
+async def test_check_passes_and_leaves_nothing_in_the_registry(world, apicurio):
+    bridge = world.prepare(subscriptions={}, kafka={"schema_registry": apicurio})
+    ran = await cli("check", "--connect", "-c", bridge.config)
+    assert "ok    schema registry" in ran.out, ran.out
+    artifacts = apicurio.replace("ccompat/v7", "registry/v2/search/artifacts?limit=1000")
+    for listing in (f"{apicurio}/subjects?deleted=true", artifacts):
+        answer = await post(listing, None, method="GET")
+        assert (answer.status, world.prefix.encode() in answer.body) == (200, False)
+
+
+@real
 async def test_incompatible_schema_stops_the_start_with_a_clear_message(world, apicurio):
     other = {"type": "record", "name": "Other", "fields": [{"name": "x", "type": "int"}]}
     subject = f"{world.prefix}.dead-letter-value"

@@ -27,6 +27,7 @@ class Laws:
         self.excused_until = time.time() + 5  # events may be missed until then
         self.disturbed_at = time.time()
         self.orphans_allowed = 0  # each POST or DELETE whose outcome we could not know may leave one
+        self.deaths = 0
         self._gone_since = {}
 
     def trace(self, text):
@@ -59,6 +60,7 @@ class Laws:
 
     def replica_died(self):
         """If it had yet to tell the others of a successor's first event, the next one starts the handover."""
+        self.deaths += 1
         for subscription in self.made:
             if time.time() - (subscription.first_delivery or 0) < SHARING:
                 subscription.first_delivery = None
@@ -117,6 +119,14 @@ class Laws:
         for name, wanted in story.wanted.items():
             states, serving = story.replicas[0].states(name), story.serving(name)
             if story.completed(name) and set(states) == {"finished"}:
+                continue
+            # A replica that dies takes its last counts with it, and then only a GET could show the end.
+            if (
+                story.completed(name)
+                and self.deaths
+                and set(states) == {"active"}
+                and not states["active"].readable
+            ):
                 continue
             if set(states) != {"active"} or not serving:
                 return f"{name} is {set(states)}, and the producer has {len(serving)} for it"
