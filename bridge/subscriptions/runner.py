@@ -118,6 +118,7 @@ class Runner:
             revision=self._goals.revision,
             loaded_at=self._goals.loaded_at,
             leading_since=self._election.since,
+            read_at=self._store.evidence.read_at.get(entry.slot, 0),
             check_at=self._check_at.get(entry.slot, 0),
             deliveries=self._store.evidence.of(entry.slot),
             listed=self._goals.listed(entry),

@@ -62,7 +62,8 @@ class Observed:
     revision: float = 0  # the time of its configuration file
     loaded_at: float = 0  # when it read that
     leading_since: float = 0
-    check_at: float = 0  # when the subscription is next to be read
+    read_at: float = 0  # when the subscription was last read back
+    check_at: float = 0  # when it is next to be
     deliveries: Deliveries = field(default_factory=lambda: Deliveries(at=0))  # of events, to any replica
     listed: NrfListing = NrfListing.YES
     url_reused: bool = False  # the producer has given the subscription's URL to a later one of ours
@@ -162,7 +163,7 @@ def _reason_to_forget(goal: Goal, entry: Entry, observed: Observed, now: float) 
         return None
     if entry.query not in ("", goal.query):
         return "`discover` no longer selects its producer"
-    confirmed = entry.readable and not entry.check_error
+    confirmed = entry.readable and (not entry.check_error or now - observed.read_at < goal.forget_after)
     time_limit = goal.forget_after if entry.readable else max(goal.forget_after, goal.silence or LONG_SILENCE)
     if entry.phase is Phase.ACTIVE and (confirmed or _quiet_for(entry, observed, now) < time_limit):
         return None
