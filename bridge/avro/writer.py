@@ -14,11 +14,12 @@ _SMALL = 8192  # numbers and lengths below this are looked up, not computed
 @lru_cache(8)  # the time of receipt is the same in all records of a notification
 def _varint(number: int) -> bytes:
     number = (number << 1) ^ (number >> 63)
-    if number >> 49 and not number >> 56:  # every timestamp: spread its eight groups of seven bits at once
+    if number >> 14 and not number >> 56:  # timestamps and volumes: spread the groups of seven bits at once
+        size = (number.bit_length() + 6) // 7
         number = number & 0xFFFFFFF | (number & 0xFFFFFFF0000000) << 4
         number = number & 0x3FFF00003FFF | (number & 0xFFFC0000FFFC000) << 2
         number = number & 0x7F007F007F007F | (number & 0x3F803F803F803F80) << 1
-        return (number | 0x80808080808080).to_bytes(8, "little")
+        return (number | 0x8080808080808080 >> 72 - 8 * size).to_bytes(size, "little")
     out = bytearray()
     while number > 0x7F:
         out.append(number & 0x7F | 0x80)

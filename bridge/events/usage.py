@@ -12,10 +12,6 @@ Measure = Callable[[Row, Row, Dialect], Iterator[Row]]
 
 _LONGEST = 2**63 - 1
 _PREFIXES = {"k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
-_OF_THE_EVENT = frozenset(
-    {"receivedAt", "producer", "producerInstance", "subscription", "timeStamp"}
-    | {"supi", "gpsi", "ueIpv4Addr", "ueIpv6Prefix", "pduSeId", "dnn", "snssai"}
-)
 _TOTALS = (("ulBytes", "dlBytes", "totalBytes"), ("ulPackets", "dlPackets", "totalPackets"))
 _NUMBERS = frozenset({*_TOTALS[0], *_TOTALS[1], "ulBitsPerSecond", "dlBitsPerSecond"})
 
@@ -29,8 +25,7 @@ def rows(measure: Measure, topic: str, row: Row, raw: Row, dialect: Dialect) -> 
         for up, down, total in _TOTALS:
             if total not in own and up in own and down in own:
                 own[total] = _count(own[up] + own[down])
-        for name in _OF_THE_EVENT.intersection(row):
-            own.setdefault(name, row[name])
+        own = row | own  # the writer takes what has a column: the origin, the time, the UE and its session
         if (snssai := own.get("snssai")) and snssai.get("sd"):
             own["snssai"] = snssai | {"sd": snssai["sd"].upper()}
         # The event's id with its first digits changed, so that it is just as stable.
@@ -116,6 +111,9 @@ def _quantity(text: str) -> int | Decimal | None:
 
 
 def _bytes(text: str) -> int | None:
+    number, _, unit = text.partition(" ")
+    if len(number) < 7 and number.isdecimal():  # the usual case, which cannot overflow
+        return int(number) * _PREFIXES.get(unit[0], 1)
     return None if (amount := _quantity(text)) is None or amount > _LONGEST else round(amount)
 
 

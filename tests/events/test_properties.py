@@ -166,7 +166,19 @@ def random_value(kind, dice, records):
         {
             "string": ["", "é\U0001f4e1", "x" * 63, "x" * 64, "x" * 8191, "x" * 8192],
             "bytes": [b"", b"\0\xff"],
-            "long": [0, -1, 63, 64, -65, 8191, 8192, 2**31, 2**63 - 1, -(2**63), dice.getrandbits(51)],
+            "long": [
+                0,
+                -1,
+                63,
+                64,
+                -65,
+                8191,
+                8192,
+                2**31,
+                2**63 - 1,
+                -(2**63),
+                dice.getrandbits(dice.randrange(64)),
+            ],
             "double": [0.0, -0.0, 1e308, dice.random()],
             "boolean": [True, False],
         }[kind["type"]]
