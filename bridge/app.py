@@ -159,6 +159,8 @@ class Bridge:
         self.background.start(self._advisor.run())
         self.background.start(self._publisher.stay_prepared(registered))
         self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
+        if spool := self._publisher.spool:
+            self.background.start(spool.watch_backlog(unless=self._publisher.cluster.health))
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())
         if self._nf_status:

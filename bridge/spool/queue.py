@@ -22,6 +22,7 @@ from bridge.tasks import Tasks
 # Dead letters that Kafka refused, usually for their size. They are offered again at each start.
 KEPT = f"{DEAD_LETTER}.kept"
 
+_OLD, _NOT_MOVING = 25.0, 3.0  # seconds
 _Result = TypeVar("_Result")
 
 
@@ -57,6 +58,22 @@ class Spool:
     @property
     def age(self) -> float:
         return max(0.0, time.time() - self._oldest) if self._oldest else 0.0
+
+    async def watch_backlog(self, unless: Health) -> None:
+        """Report an old backlog that is not moving, `unless` a wider outage explains it.
+
+        A send takes two timeouts to fail, which is too long to say nothing of records that have waited
+        already.
+        """
+        health, oldest, since = Health("draining the spool"), self._oldest, time.monotonic()
+        while True:
+            await asyncio.sleep(0.5)
+            if self._oldest != oldest:
+                oldest, since = self._oldest, time.monotonic()
+            stuck = self.age > _OLD and time.monotonic() - since > _NOT_MOVING and not unless.error
+            health.set(
+                stuck and f"its oldest record has waited {self.age:.0f} s, and Kafka has yet to take it"
+            )
 
     @property
     def has_room(self) -> bool:

@@ -3,7 +3,11 @@
 import asyncio
 import json
 import random
+import shutil
 import socket
+import sqlite3
+import time
+from contextlib import closing
 
 import confluent_kafka
 import pytest
@@ -22,7 +26,7 @@ from tests.support.decoding import decode, established, path_change
 from tests.support.examples import notification
 from tests.support.quirks import RegistryDouble, calls
 from tests.support.topics import create
-from tests.support.world import World, cli, metric, notif_uri, post, status_becomes, transport
+from tests.support.world import ROOT, World, cli, metric, notif_uri, post, status_becomes, transport
 from tools.chaos.proxy import PRODUCE
 
 BODY = notification("smf", established())
@@ -309,3 +313,17 @@ async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apach
         await until(lambda: len(admin.list_topics(timeout=30).brokers) == 2, "the broker to be missed", 60)
         async with Cluster(Kafka(bootstrap_servers=kafka.servers, topic_prefix=world.prefix)) as cluster:
             assert (await topics.require(cluster, EST)).replicas == 3
+
+
+async def test_old_backlog_that_does_not_move_is_shown_before_its_send_times_out(world, apache, proxy):
+    bridge = world.prepare(kafka={"bootstrap_servers": apache.proxied_servers, "timeout": "10m"})
+    (spool := bridge.config.parent / "spool").mkdir()
+    shutil.copy(ROOT / "tests/samples/format-1/spool.db", spool)
+    with closing(sqlite3.connect(spool / "spool.db")) as db, db:
+        db.execute("UPDATE batches SET stored_at = ?", (time.time() - 60,))
+    with proxy.silent():
+        await bridge.start()
+        await status_becomes(bridge, lambda status: "draining the spool" in str(status["problems"]), 15)
+    proxy.cut()
+    await bridge.drained()
+    await status_becomes(bridge, lambda status: not status["problems"])
