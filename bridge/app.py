@@ -134,6 +134,8 @@ class Bridge:
 
     async def start(self, listening: socket.socket) -> Port:
         sbi, topics = self._settings.sbi, configured_topics(self._settings)
+        if spool := self._publisher.spool:
+            self.background.start(spool.watch_backlog(unless=self._publisher.cluster.health))
         registering = asyncio.create_task(self._publisher.register(topics))
         connecting = self.background.start(self._connect(topics))
         await asyncio.wait([registering, connecting], timeout=_STARTING_TIME)
@@ -159,8 +161,6 @@ class Bridge:
         self.background.start(self._advisor.run())
         self.background.start(self._publisher.stay_prepared(registered))
         self.background.start(watch_topics(self._publisher.cluster, self._publisher.topics))
-        if spool := self._publisher.spool:
-            self.background.start(spool.watch_backlog(unless=self._publisher.cluster.health))
         if self._core.nrf:
             self.background.start(self._core.nrf.stay_registered())
         if self._nf_status:
