@@ -7,7 +7,7 @@ demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 3 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist loadgroup $(ARGS)
 
 lint: .venv/.has-test .venv/.has-dev
 	$(BIN)/ruff check .
