@@ -68,11 +68,11 @@ def size_of(records: Sequence[Record]) -> int:
 def readable_rows(path: Path) -> Iterator[tuple[Any, ...]]:
     """Row by row, so that one bad page costs only the rows on it."""
     query = "SELECT id, topic, crc, records FROM batches WHERE id > ? ORDER BY id LIMIT 1"
-    after, misses, time_limit = 0, 0, min(path.stat().st_size // 8, _MAX_MISSES)
+    after, misses, most_misses = 0, 0, min(path.stat().st_size // 8, _MAX_MISSES)
     with closing(sqlite3.connect(path)) as db:
         with suppress(sqlite3.Error):
             db.execute("PRAGMA writable_schema = ON")  # makes SQLite put up with a file that was cut short
-        while misses < time_limit:
+        while misses < most_misses:
             try:
                 found = db.execute(query, (after,)).fetchone()
             except (sqlite3.Error, UnicodeDecodeError):

@@ -52,8 +52,7 @@ def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | Non
     if reply.status != 201 and not (location or named or subscribing.events_at in subscribing.inner(body)):
         raise Permanent(f"answered {reply.status} with no subscription; this producer probably makes none")
     for given in (location, named if subscribing.layout.wrapper else ""):  # there, `subscriptionId` is a URI
-        # A URL on another host may be the producer's own idea of its address, behind NAT. Then only its id is
-        # used, below.
+        # A URL on another host may be the producer's own address behind NAT, so only its id is used.
         with suppress(NotAllowed):
             if given.startswith("/") or "://" in given:
                 url = str(peer.allow(given, base=reply.url))

@@ -91,9 +91,8 @@ def idle_patch(subscribing: Subscribing, request: Json, expiry: float | None) ->
     """A PATCH that changes nothing, to see whether the subscription is still there."""
     if expiry is not None:
         return subscribing.patch(subscribing.expiry_at, to_text(expiry))
-    period = (
-        None if subscribing.needs_expiry else subscribing.reporting(request).get("repPeriod")
-    )  # an AMF's is fixed
+    # An AMF's period cannot be patched.
+    period = None if subscribing.needs_expiry else subscribing.reporting(request).get("repPeriod")
     return subscribing.patch("repPeriod", period) if period else None
 
 

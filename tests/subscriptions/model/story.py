@@ -135,8 +135,7 @@ class Story:
         laws.disturb(excuse=step not in ("unlist", "nrf outage") or not all(map(self.serving, self.wanted)))
         match step:
             case "restart":
-                # The NRF may tell of it after we have subscribed again. With no GET, we dare not delete that
-                # one.
+                # The NRF may tell of it after we have subscribed again, and with no GET we dare not delete.
                 laws.orphans_allowed += (
                     len(self.original) if producer.traits.services and not producer.traits.get else 0
                 )
