@@ -4,6 +4,7 @@ import json
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -12,8 +13,8 @@ from aiohttp.typedefs import Handler
 from bridge.admin.server import running
 from bridge.avro import catalog
 from bridge.avro.catalog import Schema
+from bridge.kafka.registry import MEDIA_TYPE, subject_of
 
-_MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 _LARGEST_BODY = 500_000
 
 
@@ -23,7 +24,7 @@ class _Refusal(Exception):
 
 class _Api:
     def __init__(self, prefix: str) -> None:
-        self._prefix = prefix
+        self._subject = partial(subject_of, prefix)
 
     def routes(self) -> dict[str, Callable[..., Any]]:
         settings = {"compatibilityLevel": "FULL_TRANSITIVE"}
@@ -57,9 +58,6 @@ class _Api:
             if schema.fingerprint == fingerprint:
                 return self._whole(schema)
         raise _Refusal(40403, "the subject has no such schema")
-
-    def _subject(self, topic: str) -> str:
-        return f"{self._prefix}.{topic}-value"
 
     def _versions(self, subject: str) -> list[Schema]:
         found = [v for v in catalog.history().values() if self._subject(catalog.topic_of(v.name)) == subject]
@@ -102,13 +100,13 @@ async def _as_a_registry(request: web.Request, handler: Handler) -> web.StreamRe
             else (error.status, error.reason)
         )
     body = {"error_code": code, "message": message}
-    return web.json_response(body, status=int(str(code)[:3]), content_type=_MEDIA_TYPE)
+    return web.json_response(body, status=int(str(code)[:3]), content_type=MEDIA_TYPE)
 
 
 def _handler(answer: Callable[..., Any]) -> Handler:
     async def handle(request: web.Request) -> web.Response:
         body = {"body": await request.read()} if request.method == "POST" else {}
-        return web.json_response(answer(**request.match_info, **body), content_type=_MEDIA_TYPE)
+        return web.json_response(answer(**request.match_info, **body), content_type=MEDIA_TYPE)
 
     return handle
 

@@ -134,5 +134,5 @@ def _by_id() -> dict[int, Version]:
 
 def by_id(number: int) -> Schema | None:
     """The schema that a bridge serves under this id."""
-    version = _by_id().get(number) if number >= FIRST_ID else None
+    version = _by_id().get(number)
     return version.schema if version else None

@@ -17,21 +17,23 @@ from bridge.errors import BadConfiguration
 
 
 def kafka_settings(arguments: Namespace) -> Kafka:
-    if arguments.kafka:
-        return check(Kafka, _kafka_keys(arguments))
-    if arguments.prefix or arguments.registry:
-        raise BadConfiguration("--prefix and --registry go with --kafka")
-    return load_section(arguments.config, "kafka", Kafka)
-
-
-def _kafka_keys(arguments: Namespace) -> dict[str, Any]:
-    keys = {"bootstrap_servers": "kafka", "topic_prefix": "prefix", "schema_registry": "registry"}
-    return {key: getattr(arguments, flag) for key, flag in keys.items()}
+    keys = _kafka_flags(arguments)
+    return check(Kafka, keys) if keys else load_section(arguments.config, "kafka", Kafka)
 
 
 def _client(arguments: Namespace) -> Client:
-    kafka_settings(arguments)
-    return Client(**_kafka_keys(arguments)) if arguments.kafka else Client.from_config(arguments.config)
+    keys = _kafka_flags(arguments)
+    return Client(**keys) if keys else Client.from_config(arguments.config)
+
+
+def _kafka_flags(arguments: Namespace) -> dict[str, Any] | None:
+    """The `kafka` section that the flags stand for. None if it is to come from the configuration."""
+    if arguments.kafka:
+        keys = {"bootstrap_servers": "kafka", "topic_prefix": "prefix", "schema_registry": "registry"}
+        return {key: getattr(arguments, flag) for key, flag in keys.items()}
+    if arguments.prefix or arguments.registry:
+        raise BadConfiguration("--prefix and --registry go with --kafka")
+    return None
 
 
 async def tail(arguments: Namespace) -> None:

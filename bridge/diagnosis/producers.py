@@ -13,6 +13,7 @@ from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
 from bridge.services.subscribing import Subscribing
+from bridge.subscriptions.actions import create
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.goal import paths_of
 
@@ -71,15 +72,10 @@ async def producer(core: Core, settings: Settings, name: str) -> Probe:
 async def _takes_subscriptions(
     core: Core, peer: Peer, subscribing: Subscribing, paths: tuple[str, ...], service: str
 ) -> list[Finding]:
-    async def post(path: str) -> Reply:
-        return await core.client.request(
-            peer, "POST", f"{peer.root}{path}{subscribing.collection}", _NOT_JSON
-        )
+    async def post(*tried: str) -> Reply:
+        return await create.post(core.client.request, peer, subscribing, tried, _NOT_JSON)
 
-    for path in paths:
-        if (reply := await post(path)).status not in answers.NOT_SUPPORTED:
-            break
-    else:
+    if (reply := await post(*paths)).status in answers.NOT_SUPPORTED:
         for name, dialect in DIALECTS.items():
             for path in dialect.paths.get(service, ()):
                 if path not in paths and (await post(path)).status not in answers.NOT_SUPPORTED:

@@ -87,8 +87,10 @@ DIALECTS = {
 
 def recognise(service: str, deviations: Mapping[str, str] | None) -> str | None:
     """The dialect of which one event's deviations are typical."""
-    for name, dialect in DIALECTS.items() if deviations else ():
+    if not deviations:
+        return None
+    for name, dialect in DIALECTS.items():
         signs = dialect.signs.get(service, {})
-        if signs and all(re.fullmatch(sign, (deviations or {}).get(at, "")) for at, sign in signs.items()):
+        if signs and all(re.fullmatch(sign, deviations.get(at, "")) for at, sign in signs.items()):
             return name
     return None

@@ -101,7 +101,7 @@ class Publisher:
         return waits[0] if len(waits) == 1 else asyncio.gather(*waits)
 
     def publish_to(self, topic: str, records: list[Record]) -> asyncio.Future[None]:
-        return (self._lanes.get(topic) or self._open_lane(topic)).submit(records)
+        return self._lane(topic).submit(records)
 
     def dead_letter_records(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""
@@ -115,6 +115,9 @@ class Publisher:
                 so_far=count,
             )
         return dead_letters.split(letter, self.cluster.settings.max_record_size)
+
+    def _lane(self, topic: str) -> Lane:
+        return self._lanes.get(topic) or self._open_lane(topic)
 
     def _open_lane(self, topic: str) -> Lane:
         timeout, name = self.cluster.settings.timeout, self.cluster.name(topic)
@@ -191,7 +194,7 @@ class Publisher:
             await self.publish(letters)
             return
         try:
-            await (self._lanes.get(DEAD_LETTER) or self._open_lane(DEAD_LETTER)).store(letters, self.spool)
+            await self._lane(DEAD_LETTER).store(letters, self.spool)
         except Transient:  # the disk is full too
             if refused := await _retry_step(partial(self._write, DEAD_LETTER, letters, report), report):
                 await self._keep_in_spool(refused, report)

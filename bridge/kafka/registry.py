@@ -14,7 +14,7 @@ from bridge.errors import Permanent, Transient
 from bridge.logs import scrub
 from bridge.sbi import tls
 
-_MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
+MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 _MAX_ANSWER = 4_000_000
 _MAX_REMEMBERED = 1000
 _SETTING = "kafka.schema_registry"
@@ -25,6 +25,10 @@ _READ_ONLY_ADVICE = (
 )
 
 
+def subject_of(topic_prefix: str, topic: str) -> str:
+    return f"{topic_prefix}.{topic}-value"
+
+
 class Registry:
     def __init__(self, settings: SchemaRegistry, topic_prefix: str) -> None:
         self._settings = settings
@@ -33,7 +37,7 @@ class Registry:
         self.schemas: dict[int, Any] = {}  # those fetched so far, parsed, by id
 
     def subject(self, schema: Schema) -> str:
-        return f"{self._prefix}.{schema.topic}-value"
+        return subject_of(self._prefix, schema.topic)
 
     async def id_of(self, schema: Schema, register: bool | None = None) -> int:
         """The schema's id under its topic's subject, which is registered first if that is allowed."""
@@ -126,7 +130,7 @@ class Registry:
         """
         settings, headers = (
             self._settings,
-            {"Content-Type": _MEDIA_TYPE, "Accept": f"{_MEDIA_TYPE}, application/json"},
+            {"Content-Type": MEDIA_TYPE, "Accept": f"{MEDIA_TYPE}, application/json"},
         )
         if settings.token:
             headers["Authorization"] = f"Bearer {settings.token.get_secret_value()}"

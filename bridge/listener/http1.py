@@ -9,7 +9,6 @@ from typing import Any, cast
 from aiohttp import StreamReader, web
 from aiohttp.http import HttpProcessingError
 
-from bridge.errors import Problem
 from bridge.listener.intake import Intake
 from bridge.listener.messages import Answer, Request
 
@@ -103,12 +102,8 @@ class Http1Server(web.Server):
         target = received.rel_url.raw_path_qs if received.raw_path[:1] != "/" else received.raw_path
         request = Request(received.method.encode(), target.encode(errors="replace"), headers, "1.1", reply)
         try:
-            if sum(map(len, headers)) + sum(map(len, headers.values())) > self.header_limit:
-                request.started = time.monotonic()
-                self._intake.refuse(
-                    request, Problem(431, None, f"the headers are larger than {self.header_limit} bytes")
-                )
-            elif self._intake.begin(request, time.monotonic()):
+            size = sum(map(len, headers)) + sum(map(len, headers.values()))
+            if self._intake.begin(request, time.monotonic(), size, self.header_limit):
                 await self._read(received, request, answered)
             status, fields, body = await answered
         finally:

@@ -16,7 +16,6 @@ from typing import Any, cast
 
 import ngh2
 
-from bridge.errors import Problem
 from bridge.listener.intake import Intake
 from bridge.listener.messages import Answer, Request
 
@@ -117,13 +116,7 @@ class Http2(asyncio.Protocol):
         size = _FIELD_COST * len(fields)
         for name, value in fields:
             size += len(name) + len(value)
-        if size > self._header_limit:
-            request.started = self._heard_at
-            self._intake.refuse(
-                request, Problem(431, None, f"the headers are larger than {self._header_limit} bytes")
-            )
-            return False
-        if not self._intake.begin(request, self._heard_at):
+        if not self._intake.begin(request, self._heard_at, size, self._header_limit):
             return False
         if b"expect" in headers and not event.end_stream:
             with suppress(ngh2.NGH2Error):

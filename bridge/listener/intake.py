@@ -43,10 +43,12 @@ class Intake:
     def idle(self) -> bool:
         return not (self._reading or self._unanswered)
 
-    def begin(self, request: Request, now: float) -> bool:
-        """False if the request has been refused."""
+    def begin(self, request: Request, now: float, header_size: int, header_limit: int) -> bool:
+        """False if the request has been refused. Each version of HTTP measures headers in its own way."""
         request.started = now
         try:
+            if header_size > header_limit:
+                raise Problem(431, None, f"the headers are larger than {header_limit} bytes")
             self._handler.screen(request)
             length = int(request.headers.get(b"content-length", 0))  # both parsers have checked it
             if length > self.limits.body:

@@ -74,7 +74,7 @@ async def at_the_port(url: URL, address: str) -> Obstacle | None:
     except ssl.SSLError as error:
         speaks_tls = "ALERT" in (error.reason or "")
     except OSError:  # it hung up, as do plain servers and those that demand a client's certificate
-        speaks_tls = url.scheme == "https" and not await _plain_version(url)
+        speaks_tls = url.scheme == "https" and not await _speaks_plain_http(url)
     else:
         speaks_tls = True
     if speaks_tls and url.scheme == "http":
@@ -141,9 +141,9 @@ async def _speaks(url: URL, files: ClientTls | None, http: str) -> bool:
     return answer.startswith(b"HTTP/1.") if http == "1.1" else answer[3:4] == b"\4"  # a SETTINGS frame
 
 
-async def _plain_version(url: URL) -> str | None:
+async def _speaks_plain_http(url: URL) -> bool:
     with suppress(OSError):
         for http in _OPENINGS:
             if await _speaks(url, None, http):
-                return http
-    return None
+                return True
+    return False

@@ -55,7 +55,7 @@ class Listing:
 
     async def follow(self, nrf: Nrf, roots_in_use: Callable[[], Collection[str]]) -> None:
         subscribing = APIS[self.producer.service].subscribing
-        assert subscribing and self.producer.discover is not None
+        assert self.producer.discover is not None
         while True:
             pause, soonest = self.producer.check_every, _SOONEST
             self.outdated.clear()

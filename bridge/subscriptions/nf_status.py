@@ -68,7 +68,7 @@ class NfStatus:
         uri = f"{self._goals.settings.sbi.public_url}/nf-status/{self._tokens.seal('nf-status', [])}"
         pause = _LIFETIME / 5
         try:
-            for nf_type in sorted({subscribing.nf_type for subscribing in services if subscribing}):
+            for nf_type in sorted({subscribing.nf_type for subscribing in services}):
                 self._urls[nf_type], ends = await self._nrf.watch(
                     nf_type, uri, _LIFETIME, self._urls.get(nf_type)
                 )

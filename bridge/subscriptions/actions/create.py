@@ -16,7 +16,7 @@ from bridge.services.subscribing import Subscribing
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, requests, transitions
 from bridge.subscriptions.planning.answers import NOT_SUPPORTED
-from bridge.subscriptions.planning.state import Entry, Phase, Resource
+from bridge.subscriptions.planning.state import Entry, Phase
 
 # A POST that is given up on may leave a subscription behind, so a late answer is waited for.
 _POST_TIME_LIMIT = 60.0
@@ -51,9 +51,7 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
         entry = entry.but(resource=None)
     with suppress(Transient):  # what the old one has gathered since
         await _retrieve(job, entry)
-    made = url and Resource(
-        url, notif_uri, source.producer, source.root, source.http, source.instance, job.request
-    )
+    made = url and job.resource_at(url, notif_uri, source)
     grant = job.grant(reply)
     entry = transitions.created(
         entry, goal, made.seal(tokens) if made else None, grant, asked_at, time.time()
@@ -88,7 +86,7 @@ async def post(
     peer: Peer,
     subscribing: Subscribing,
     paths: Sequence[str],
-    body: Json,
+    body: Json | bytes,
 ) -> Reply:
     """At the first of the API's paths that the producer knows."""
     for path in paths:
@@ -115,12 +113,11 @@ async def _retrieve(job: Job, entry: Entry) -> None:
         reply = await job.change(old, requests.retrieving(job.subscribing, request), old.notif_uri)
         if not reply.ok:
             raise reply.failure()
-    except Transient as error:
+    except (Transient, Permanent) as error:
         # With no answer it may have worked, and it is the successor that must not be held up for ever.
-        if entry.failures < 3 and (entry.expiry is None or entry.expiry - time.time() > 30):
+        can_wait = entry.failures < 3 and (entry.expiry is None or entry.expiry - time.time() > 30)
+        if isinstance(error, Transient) and can_wait:
             raise Transient(f"what it holds could not be retrieved: {error}", error.retry_after) from None
-        incident("retrieving muted reports", f"those of {entry.subscription} are lost: {error}")
-    except Permanent as error:
         incident("retrieving muted reports", f"those of {entry.subscription} are lost: {error}")
     else:
         await job.publish_reports(reply, job.source(entry.generation, entry.instance))

@@ -6,14 +6,12 @@ from bridge.sbi.client import NotAllowed
 from bridge.services.api import Signal
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning.evidence import MAX_SIGNALS
-from bridge.subscriptions.planning.state import Entry, Resource
+from bridge.subscriptions.planning.state import Entry
 
 
 def followed(job: Job, entry: Entry, signals: list[str]) -> Entry:
     tokens, source = job.context.tokens, job.source(entry.generation, entry.instance)
-    known = job.resource(entry) or Resource(
-        "", job.notif_uri(source), source.producer, source.root, source.http, source.instance, job.request
-    )
+    known = job.resource(entry) or job.resource_at("", job.notif_uri(source), source)
     for signal in signals:
         kind, _, sealed = signal.partition(" ")
         if kind == Signal.LAST_REPORT:

@@ -104,6 +104,11 @@ class Job:
     def resource(self, entry: Entry) -> Resource | None:
         return Resource.open(self.context.tokens, entry.resource)
 
+    def resource_at(self, url: str, notif_uri: str, source: Source) -> Resource:
+        """The subscription that this job's request makes at the producer of `source`."""
+        where = (source.producer, source.root, source.http, source.instance)
+        return Resource(url, notif_uri, *where, self.request)
+
     async def call(self, resource: Resource, method: str, body: Any = None) -> Reply:
         return await self.context.request(self.peer(resource), method, resource.url, body)
 

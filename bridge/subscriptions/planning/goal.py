@@ -75,20 +75,17 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
         return Goal(source)
     options = subscribing.reporting(request)
     ues = (source.scope, source.supi, source.gpsi)
+    completed = requests.completed(subscribing, request, subscription.more_features)
     terms = Terms(
         site=_hash(source.producer, source.service, source.root, producer.api_path, *ues),
         digest=_hash(request),
         address=_hash(settings.sbi.public_url, key_id),
-        offered=int(
-            requests.completed(subscribing, request, subscription.more_features).get(subscribing.mask_at)
-            or "0",
-            16,
-        ),
+        offered=int(completed.get(subscribing.mask_at) or "0", 16),
         immediate=_hash(requests.coverage(subscribing, request)) if requests.is_immediate(request) else "",
     )
     return Goal(
         source=source,
-        request=requests.completed(subscribing, request, subscription.more_features),
+        request=completed,
         terms=terms,
         paths=paths_of(producer),
         timeout=producer.timeout,
