@@ -69,7 +69,9 @@ async def _connect(settings: Settings, arguments: Namespace, stack: AsyncExitSta
 
 
 async def _report(probes: dict[str, Probe]) -> set[str]:
-    results = dict(zip(probes, await asyncio.gather(*map(collect, probes.values())), strict=True))
+    async with asyncio.TaskGroup() as group:  # when interrupted, it lets every probe clean up
+        running = {subject: group.create_task(collect(probe)) for subject, probe in probes.items()}
+    results = {subject: task.result() for subject, task in running.items()}
     for subject, findings in results.items():
         for finding in findings:
             print(finding.line(subject), flush=True)

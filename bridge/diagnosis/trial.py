@@ -62,7 +62,11 @@ class Trial:
             )
         async with AsyncExitStack() as cleanup:
             for goal in goals:
-                await self._subscribe(goal, cleanup, left)
+                subscribed = asyncio.create_task(self._subscribe(goal, cleanup, left))
+                try:
+                    await asyncio.shield(subscribed)
+                finally:  # also when interrupted: only the producer's answer says what to remove
+                    await asyncio.wait([subscribed])
             with suppress(TimeoutError):
                 await asyncio.wait_for(arrival.came.wait(), time_limit)
         silent = Finding(

@@ -10,6 +10,7 @@ from bridge.config.loader import load
 from bridge.listener.messages import Answer
 from bridge.sandbox.function import json_answer
 from bridge.sandbox.process import COMMAND
+from bridge.sandbox.producer import SimulatedProducer
 from bridge.sandbox.waiting import until
 from tests.diagnosis import setups
 from tests.diagnosis.setups import SESSIONS, SOUND, WRONG, at, nowhere
@@ -170,6 +171,38 @@ async def test_wait_that_is_interrupted_removes_its_subscription(world, number):
     await until(lambda: smf.subscriptions, "the temporary subscription")
     process.send_signal(number)
     assert (await process.wait(), smf.subscriptions) == (130, {})
+
+
+class SlowToConfirm(SimulatedProducer):
+    """It makes a subscription at once, and says so only when it is let."""
+
+    def __init__(self):
+        super().__init__("smf")
+        self.may_confirm = asyncio.Event()
+
+    async def answer(self, call):
+        answer = await super().answer(call)
+        if answer.status == 201:
+            await self.may_confirm.wait()
+        return answer
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+async def test_wait_that_is_interrupted_removes_subscriptions_not_yet_confirmed(world, number):
+    smfs = {name: await world.start(SlowToConfirm()) for name in ("first", "second")}
+    config = world.prepare(
+        producers={name: {"api_root": smf.root} for name, smf in smfs.items()},
+        subscriptions={name: {"producer": name, "events": ["PDU_SES_EST"]} for name in smfs},
+    ).config
+    process = await asyncio.create_subprocess_exec(
+        *COMMAND, "check", "--connect", "--wait", "60s", "-c", config
+    )
+    await until(lambda: all(smf.subscriptions for smf in smfs.values()), "the temporary subscriptions")
+    process.send_signal(number)
+    for smf in smfs.values():
+        smf.may_confirm.set()
+        await until(lambda smf=smf: not smf.subscriptions, "the subscription's removal")
+    assert await process.wait() == 130
 
 
 async def test_wait_needs_a_flag_at_a_producer_that_cannot_delete(world):
