@@ -9,7 +9,7 @@ from tests.support.needs import lacking
 from tests.support.world import ROOT, World
 from tools.chaos.proxy import Proxy
 
-pytest_plugins = ["tests.support.release", "tests.support.secured"]
+pytest_plugins = ["tests.support.chart", "tests.support.release", "tests.support.secured"]
 
 if os.environ.get("CI"):
     os.environ["SBI_BRIDGE_KAFKA"] = "apache"

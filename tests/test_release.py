@@ -1,20 +1,23 @@
-"""Today's code beside the release, which is installed from git into an environment of its own."""
+"""Today's code beside each release, which is installed from git into an environment of its own."""
 
 import asyncio
 import json
 import re
 import sys
 
+import duckdb
+import pyarrow.parquet
 import pytest
+import yaml
 
 from bridge import client
 from bridge.sandbox.process import COMMAND
 from bridge.sandbox.waiting import free_port, until
-from tests.support.decoding import established, path_change
+from tests.support import chart
+from tests.support.decoding import NOON, SUPI, established, path_change
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, calls, uris
-from tests.support.release import RELEASE
-from tests.support.world import ROOT, post, run
+from tests.support.world import ROOT, cli, post, run
 
 pytestmark = [pytest.mark.xdist_group("release"), pytest.mark.timeout(600)]
 EST = "smf.pdu-ses-est"
@@ -33,8 +36,11 @@ asyncio.run(main())
 # Prints each name that a user's program or configuration may depend on.
 SURFACE = """
 import argparse, dataclasses, inspect
-from bridge import cli, client
+import importlib.metadata
+from bridge import client
 from bridge.config import settings
+(script,) = importlib.metadata.entry_points(group="console_scripts", name="sbi-bridge")
+cli = importlib.import_module(script.module)
 def commands(parser, path):
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
@@ -94,7 +100,7 @@ async def test_upgrade_after_a_kill_loses_nothing_and_subscribes_nothing_again(w
         "in": {"producer": "smf", "implicit": True},
     }
     bridge = world.prepare(producers, subscriptions, acks={"ttl": "10m"})
-    bridge.command = [*released, "-m", "bridge"]
+    bridge.command = released.command
     await bridge.start()
     await bridge.subscribed()
     implicit = (await run(*bridge.command, "url", "in", "-c", bridge.config)).out.strip()
@@ -125,7 +131,7 @@ async def test_upgrade_after_a_kill_loses_nothing_and_subscribes_nothing_again(w
     changes = [call.method for call in (*smf.calls, *af.calls) if call.method != "GET"]
     assert (changes, uris(smf) + uris(af)) == (["POST"] * 4, made)
     await bridge.drained()
-    assert (await run(*released, "-c", READ, bridge.config)).out.split() == ["1", "2", "3", "4"]
+    assert (await run(*released.python, "-c", READ, bridge.config)).out.split() == ["1", "2", "3", "4"]
     assert before - await shown(bridge) == set()
 
 
@@ -136,7 +142,7 @@ async def test_old_and_new_replica_run_side_by_side_whichever_leads(world, apach
     new = await world.bridge(configured, subscriptions)
     await new.subscribed()
     old = world.prepare(configured, subscriptions, sbi={"public_url": new.url})
-    old.command = [*released, "-m", "bridge"]
+    old.command = released.command
     await old.start()
 
     async def both_accept():
@@ -158,14 +164,116 @@ async def test_old_and_new_replica_run_side_by_side_whichever_leads(world, apach
 
 
 async def test_every_flag_setting_client_name_and_schema_is_still_there(released):
-    then, now = await asyncio.gather(run(*released, "-c", SURFACE), run(sys.executable, "-c", SURFACE))
+    then, now = await asyncio.gather(run(*released.python, "-c", SURFACE), run(sys.executable, "-c", SURFACE))
     assert (then.err, now.err, "sbi-bridge tail --ue" in then.out) == ("", "", True)
     assert set(then.out.splitlines()) - set(now.out.splitlines()) == set()
 
-    listings = [await run(*command, "schemas", "list") for command in ([*released, "-m", "bridge"], COMMAND)]
+    listings = [await run(*command, "schemas", "list") for command in (released.command, COMMAND)]
     then, now = ({tuple(line.split()[:3]) for line in ran.out.splitlines()[1:]} for ran in listings)
-    assert (len(then), then - now) == (45, set())
-    history = (await run("git", "-C", ROOT, "show", f"{RELEASE}:schemas/versions.jsonl")).out.splitlines()
+    assert (len(then), then - now) == ({"0.1.0": 45, "0.2.0": 91}[released.version], set())
+    history = (await released.file("schemas/versions.jsonl")).splitlines()
     today = (ROOT / "schemas" / "versions.jsonl").read_text().splitlines()
-    for earlier, later in zip(map(json.loads, history), map(json.loads, today[:45]), strict=True):
+    for earlier, later in zip(map(json.loads, history), map(json.loads, today[: len(then)]), strict=True):
         assert earlier.items() <= later.items()
+
+
+def located(cell):
+    plmn = {"mcc": "001", "mnc": "01"}
+    place = {"tai": {"plmnId": plmn, "tac": "000001"}, "ncgi": {"plmnId": plmn, "nrCellId": f"{cell:09}"}}
+    report = {"type": "LOCATION_REPORT", "state": {"active": True}, "supi": SUPI}
+    return report | {"timeStamp": f"2025-01-15T12:0{cell}:00Z", "location": {"nrLocation": place}}
+
+
+def views(script):
+    """Each view of a printed script: its columns with their types, and its rows."""
+    database = duckdb.connect()
+    database.execute(script)
+    names = [name for (name,) in database.execute("SHOW TABLES").fetchall()]
+    return {
+        name: (
+            [column[:2] for column in database.execute(f"DESCRIBE {name}").fetchall()],
+            database.execute(f"SELECT COLUMNS(*)::VARCHAR FROM {name} ORDER BY ALL").fetchall(),
+        )
+        for name in names
+    }
+
+
+async def test_upgrade_keeps_what_analysts_have(world, apache, last_release):
+    """An AMF's subscription, pseudonyms, served ids, exported files, and the views' columns and rows."""
+    smf, amf, upf = [await world.producer(service) for service in ("smf", "amf", "upf")]
+    schemas = f"127.0.0.1:{free_port()}"
+    bridge = world.prepare(
+        {
+            p.api.name: {"service": p.api.name, "api_root": p.root, "check_every": "200ms"}
+            for p in (smf, amf, upf)
+        },
+        {
+            "sessions": {"producer": "smf", "events": ["PDU_SES_EST", "PDU_SES_REL"], "features": [7]},
+            "mobility": {"producer": "amf", "events": ["LOCATION_REPORT"]},
+            "usage": {"producer": "upf", "events": ["USER_DATA_USAGE_MEASURES"]},
+        },
+        kafka={"schema_registry": {"serve": schemas}, "derived_topics": ["usage", "feed"]},
+        pseudonyms={"secret": "known to the operator alone"},
+    )
+    volumes = {"volumeMeasurement": {"ulVolume": "1 kB", "dlVolume": "2 kB"}}
+    measured = {"eventType": "USER_DATA_USAGE_MEASURES", "ueIpv4Addr": "10.45.0.2", "startTime": NOON}
+    measured |= {"timeStamp": "2025-01-15T12:01:00Z", "userDataUsageMeasurements": [volumes]}
+    ids = [
+        json.loads(line)["id"] for line in (await last_release.file("schemas/versions.jsonl")).splitlines()
+    ]
+
+    async def served():
+        return [(await post(f"http://{schemas}/schemas/ids/{id}", None, method="GET")).json() for id in ids]
+
+    bridge.command = last_release.command
+    await bridge.start()
+    await bridge.subscribed()
+    for producer, event in ((smf, established(snssai={"sst": 1})), (amf, located(1)), (upf, measured)):
+        assert await producer.notify(event) == [204]
+    await bridge.drained()
+    old_files, new_files, served_then = world.directory / "then", world.directory / "now", await served()
+    assert (await run(*last_release.command, "export", old_files, "-c", bridge.config)).code == 0
+    await bridge.stop()
+
+    bridge.command, checks = COMMAND, len(calls(smf, "GET"))
+    await bridge.start()
+    await until(lambda: len(calls(smf, "GET")) > checks + 3, "the new leader to check them all")
+    assert (await cli("export", new_files, "-c", bridge.config)).code == 0
+    assert await amf.notify(located(2)) == [204]
+    assert [len(calls(p, "POST")) + len(calls(p, "DELETE")) for p in (smf, amf, upf)] == [1, 1, 1]
+    assert await served() == served_then
+    hidden = (await run(*last_release.command, "pseudonym", SUPI, "-c", bridge.config)).out.strip()
+    assert [(r["supi"], r["_key"]) for r in await world.read("amf.location-report", 2)] == [(hidden,) * 2] * 2
+
+    for file in old_files.iterdir():
+        assert pyarrow.parquet.read_table(file).equals(pyarrow.parquet.read_table(new_files / file.name))
+    printing = ("schemas", "sql", "duckdb", "--dir")
+    then = views((await run(*last_release.command, *printing, old_files)).out)
+    assert [row[-1] for row in then["usage_by_ue"][1]] == ["3000"]
+    assert views((await run(*last_release.command, *printing, new_files)).out) == then
+    for files in (old_files, new_files):
+        now = views((await cli(*printing, files)).out)
+        for name, (columns, rows) in then.items():
+            width = len(columns)
+            assert (now[name][0][:width], [row[:width] for row in now[name][1]]) == (columns, rows), name
+
+
+async def test_released_values_of_the_chart_still_mean_the_same(released, helm, tmp_path):
+    """What Kubernetes cannot change in place stays, and so does the configuration that a pod is given."""
+    names = await run("git", "-C", ROOT, "ls-tree", "-r", "--name-only", released.commit, "helm")
+    for name in names.out.split():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(await released.file(name))
+    old_chart = tmp_path / "helm" / "sbi-bridge"
+    defaults = yaml.safe_load((old_chart / "values.yaml").read_text())
+    assert keys(defaults) <= keys(yaml.safe_load((chart.CHART / "values.yaml").read_text()))
+
+    everything = {name: value for name, value in chart.EVERYTHING.items() if name in defaults}
+    for values in (chart.LEAST, everything, chart.PROXIED):
+        then, now = (chart.render(helm, defaults | values, path) for path in (old_chart, chart.CHART))
+        assert then.keys() <= now.keys()
+        for fixed in ("selector", "serviceName", "podManagementPolicy", "volumeClaimTemplates"):
+            assert then["StatefulSet", ""]["spec"].get(fixed) == now["StatefulSet", ""]["spec"].get(fixed)
+        (before,), (after,) = (map(yaml.safe_load, m["ConfigMap", ""]["data"].values()) for m in (then, now))
+        assert keys(before) <= keys(after)
+        assert before == after or released.version == "0.1.0"  # which listened on IPv4 alone

@@ -31,11 +31,11 @@ async def test_no_law_is_broken(seed):
 @pytest.mark.xdist_group("release")
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("focus", FOCI)
-async def test_fault_is_found_in_the_release_and_not_today(released, focus):
+async def test_fault_is_found_in_the_release_and_not_today(first_release, focus):
     start = (
         f"import runpy, sys; sys.path.append({str(ROOT)!r}); runpy.run_module({MODEL!r}, run_name='__main__')"
     )
-    then = await run(*released, "-c", start, "--focus", focus, "--steps", 500)
+    then = await run(*first_release.python, "-c", start, "--focus", focus, "--steps", 500)
     assert then.err.partition(" breaks ")[2].partition(":")[0] in BROKEN_IN_THE_RELEASE[focus].split("|"), (
         then.err
     )
