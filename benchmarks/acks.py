@@ -16,8 +16,9 @@ from bridge.config import settings
 from bridge.config.loader import check
 from bridge.kafka.cluster import Cluster
 from bridge.listener.messages import Answer
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 from bridge.sandbox.function import Call, Function
-from bridge.sbi.client import Client, Peer
 
 _WARM_UP, _SAMPLES = 200, 1000
 

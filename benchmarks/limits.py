@@ -12,7 +12,8 @@ from benchmarks.h2load import drive
 from benchmarks.workloads import FIFTY, ONE
 from bridge.config import settings
 from bridge.errors import Permanent
-from bridge.sbi.client import Client, Peer
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 
 _EVENTS = 200_000
 _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"

@@ -15,7 +15,7 @@ from bridge.acks import commands
 from bridge.errors import Permanent, Transient
 from bridge.events.tokens import AckTarget, Tokens
 from bridge.kafka.registry import Registry
-from bridge.sbi.client import NotAllowed, Peer
+from bridge.net.peer import NotAllowed, Peer
 from bridge.sbi.core import Core
 from bridge.services.api import Json
 from bridge.subscriptions.directory import Listing

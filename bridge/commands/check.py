@@ -14,7 +14,7 @@ from bridge.diagnosis.trial import Trial
 from bridge.errors import BadConfiguration, BridgeError, Permanent
 from bridge.kafka.registry import registry_of
 from bridge.listener.port import Port, bind
-from bridge.sbi import tls
+from bridge.net import tls
 from bridge.sbi.core import Core
 
 _HERE = "this machine"

@@ -6,8 +6,9 @@ from bridge.config.settings import Settings
 from bridge.diagnosis.findings import Finding, Probe
 from bridge.errors import BridgeError, Permanent
 from bridge.events.dialects import DIALECTS
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.sbi import profiles
-from bridge.sbi.client import Peer, Reply
 from bridge.sbi.core import Core
 from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance

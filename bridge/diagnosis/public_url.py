@@ -7,8 +7,8 @@ from yarl import URL
 
 from bridge.config.settings import Sbi
 from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH
-from bridge.sbi import certificates, reach
-from bridge.sbi.reach import Obstacle
+from bridge.net import certificates, reach
+from bridge.net.reach import Obstacle
 
 _SETTING = "sbi.public_url"
 

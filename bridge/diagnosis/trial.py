@@ -17,7 +17,7 @@ from bridge.events.source import Receipt, Source
 from bridge.events.tokens import Tokens
 from bridge.listener import bodies
 from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Request, Respond, problem_answer
-from bridge.sbi.client import Peer
+from bridge.net.peer import Peer
 from bridge.sbi.core import Core, product
 from bridge.services import APIS
 from bridge.services.subscribing import Subscribing

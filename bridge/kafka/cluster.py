@@ -17,8 +17,8 @@ from bridge.kafka.adapter.brokers import Brokers
 from bridge.kafka.adapter.connections import Unreachable, cause_of
 from bridge.kafka.adapter.consumer import Consumer
 from bridge.kafka.adapter.requests import Layout
-from bridge.sbi import oauth, tls
-from bridge.sbi.client import Client
+from bridge.net import oauth, tls
+from bridge.net.client import Client
 
 STALL = 20.0  # a consumer that is not served for this long is replaced
 _LONG_TRANSACTION = 10.0

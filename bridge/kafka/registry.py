@@ -12,7 +12,7 @@ from bridge.avro.catalog import HEADER_SIZE, SINGLE_OBJECT, Record, Schema
 from bridge.config.settings import Kafka, SchemaRegistry
 from bridge.errors import Permanent, Transient
 from bridge.logs import scrub
-from bridge.sbi import tls
+from bridge.net import tls
 
 MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 _MAX_ANSWER = 4_000_000

@@ -17,7 +17,7 @@ from bridge.listener.http2 import PREFACE, Http2
 from bridge.listener.intake import Budget, Intake
 from bridge.listener.messages import Handler
 from bridge.logs import log
-from bridge.sbi import tls
+from bridge.net import tls
 from bridge.tasks import Tasks
 
 _BACKLOG = 4096

@@ -11,9 +11,10 @@ from yarl import URL
 from bridge.config import settings
 from bridge.errors import Problem
 from bridge.listener.messages import Answer
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sandbox.producer import SimulatedProducer
-from bridge.sbi.client import Client, Peer
 from bridge.services.api import Json
 
 _MAX_KEPT = 10_000

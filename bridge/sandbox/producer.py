@@ -17,8 +17,9 @@ from bridge.errors import BridgeError, Problem
 from bridge.listener.messages import Answer
 from bridge.models.shapes import models_of
 from bridge.models.times import to_micros, to_text
+from bridge.net.peer import Peer
 from bridge.sandbox.function import Call, Function, json_answer
-from bridge.sbi.client import Client, Peer
+from bridge.sbi.client import SbiClient
 from bridge.services import APIS
 from bridge.services.api import Json
 from bridge.services.subscribing import mask_of
@@ -57,7 +58,7 @@ class SimulatedProducer(Function):
         self.acks: deque[Json] = deque(maxlen=_REMEMBERED)
         self.acks_asked = 0
         self._awaited: dict[str, asyncio.Future[Json]] = {}
-        self._client = Client(f"{self.nf_type}-simulated")
+        self._client = SbiClient(f"{self.nf_type}-simulated")
         self._request: TypeAdapter[Json] = TypeAdapter(models_of(service).REQUEST)
 
     async def answer(self, call: Call) -> Answer:

@@ -1,1 +1,1 @@
-"""The way out: requests to the core, with OAuth2, the NRF, the SCP and TLS."""
+"""The service-based interface: the NRF, the SCP, 3GPP's headers, and each producer's access tokens."""

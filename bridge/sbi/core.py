@@ -5,8 +5,9 @@ from typing import Any
 
 from bridge import __version__
 from bridge.config.settings import Producer, Settings
-from bridge.sbi import oauth
-from bridge.sbi.client import Client, Credentials, Peer
+from bridge.net import oauth
+from bridge.net.peer import Credentials, Peer
+from bridge.sbi.client import SbiClient
 from bridge.sbi.nrf import Nrf, instance_id
 from bridge.services import APIS
 
@@ -18,7 +19,7 @@ def product(settings: Settings) -> str:
 
 class Core:
     def __init__(self, settings: Settings) -> None:
-        self.client = Client(product(settings))
+        self.client = SbiClient(product(settings))
         self.instance_id = instance_id(settings)
         self.nrf = Nrf(self.client, settings) if settings.nrf else None
         self._producers: dict[str, Producer] = {}

@@ -21,9 +21,11 @@ from bridge.errors import BridgeError, Permanent, Transient
 from bridge.health import Health
 from bridge.logs import log
 from bridge.models.times import to_micros, to_text
+from bridge.net.oauth import FORM, AccessToken
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.sbi import profiles
-from bridge.sbi.client import Client, Peer, Reply
-from bridge.sbi.oauth import FORM, AccessToken
+from bridge.sbi.client import SbiClient
 from bridge.services.api import Json
 from bridge.services.subscribing import Subscribing
 
@@ -46,7 +48,7 @@ def instance_id(settings: Settings) -> str:
 
 
 class Nrf:
-    def __init__(self, client: Client, settings: Settings) -> None:
+    def __init__(self, client: SbiClient, settings: Settings) -> None:
         assert settings.nrf
         self.options = settings.nrf
         self.health = Health("the NRF registration")

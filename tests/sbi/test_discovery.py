@@ -10,11 +10,13 @@ import pytest
 from bridge.config import settings
 from bridge.errors import Permanent
 from bridge.listener.messages import Answer
+from bridge.net.peer import Peer
+from bridge.net.reply import Unanswered
 from bridge.sandbox.function import json_answer
 from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.waiting import until
 from bridge.sbi import profiles
-from bridge.sbi.client import Client, Peer, Unanswered
+from bridge.sbi.client import SbiClient
 from tests.support.decoding import established, path_change
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, Guarded, calls
@@ -121,16 +123,16 @@ async def test_scp_gets_the_whole_api_root_and_may_pass_us_to_another_that_is_al
     )
     root, options = "http://smf.example/site-1", {"scp": f"{first.root}/a"}
     with pytest.raises(Permanent, match="allowed_hosts"):
-        await Client("NWDAF-test").request(Peer(root, settings.Peer(**options)), "GET", f"{root}/x?y=1")
+        await SbiClient("NWDAF-test").request(Peer(root, settings.Peer(**options)), "GET", f"{root}/x?y=1")
     peer = Peer(root, settings.Peer(**options, allowed_hosts=[str(second.address)]))
-    reply = await Client("NWDAF-test").request(peer, "GET", f"{root}/x?y=1")
+    reply = await SbiClient("NWDAF-test").request(peer, "GET", f"{root}/x?y=1")
     seen = [(call.path, call.headers["3gpp-sbi-target-apiroot"]) for call in (first.calls[0], *second.calls)]
     assert (reply.status, reply.url, seen) == (204, f"{root}/x?y=1", [("/a/x", root), ("/b/x", root)])
 
 
 @pytest.mark.parametrize(("cause", "tries"), [("channel closed", 2), ("connection reset", 1)])
 async def test_request_is_sent_again_only_if_it_never_left(world, cause, tries):
-    smf, client, attempts = await world.start(Endpoint()), Client("NWDAF-test"), []
+    smf, client, attempts = await world.start(Endpoint()), SbiClient("NWDAF-test"), []
     connect = client._connect
 
     class Flaky:

@@ -10,7 +10,8 @@ from bridge.config import settings
 from bridge.errors import Permanent, Transient
 from bridge.health import Health
 from bridge.logs import scrub
-from bridge.sbi.client import NotAllowed, Peer, Reply
+from bridge.net.peer import NotAllowed, Peer
+from bridge.net.reply import Reply
 from bridge.sbi.profiles import Instance, read
 from bridge.services import APIS
 from bridge.subscriptions.directory import Listing

@@ -10,11 +10,12 @@ import pytest
 from bridge.config.settings import Producer
 from bridge.listener.messages import Answer
 from bridge.models.times import to_micros, to_text
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.sandbox.function import json_answer
 from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.producer import SimulatedProducer
 from bridge.sandbox.waiting import until
-from bridge.sbi.client import Peer, Reply
 from bridge.services import APIS
 from bridge.subscriptions.planning import answers
 from tests.support import openapi

@@ -13,10 +13,11 @@ from yarl import URL
 from bridge.config import settings
 from bridge.errors import Problem
 from bridge.listener.messages import Answer
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 from bridge.sandbox.function import Function, json_answer
 from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.producer import SimulatedProducer
-from bridge.sbi.client import Client, Peer
 
 
 def calls(function, method, part=""):

@@ -14,7 +14,8 @@ import confluent_kafka
 from bridge.client import decode
 from bridge.config import settings
 from bridge.errors import Transient
-from bridge.sbi.client import Client, Peer
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 
 TOPICS = ("smf.pdu-ses-est", "smf.pdu-ses-rel")
 Row = dict[str, Any]

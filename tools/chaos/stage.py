@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from bridge.config import settings
+from bridge.net.client import Client
+from bridge.net.peer import Peer
 from bridge.sandbox.kafka import ApacheKafka
 from bridge.sandbox.process import BridgeProcess
 from bridge.sandbox.waiting import until
-from bridge.sbi.client import Client, Peer
 from bridge.tasks import Tasks
 from tools.chaos.ledger import TOPICS, Load, Row, Verdict, read_topics
 from tools.chaos.proxy import Proxy

@@ -16,7 +16,7 @@ from bridge.config.settings import Kafka
 from bridge.config.values import Address
 from bridge.kafka.adapter import FAILURES
 from bridge.kafka.adapter.connections import Connections, Unreachable, cause_of
-from bridge.sbi.client import Credentials
+from bridge.net.peer import Credentials
 from bridge.tasks import unwatched
 
 _QUESTIONS = 2  # a purpose beside aiokafka's ConnectionGroups, so that a question waits behind no fetch

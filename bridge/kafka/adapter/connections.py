@@ -15,8 +15,8 @@ from bridge.config.values import Address
 from bridge.errors import BridgeError
 from bridge.kafka.adapter import FAILURES
 from bridge.logs import scrub
-from bridge.sbi import tls
-from bridge.sbi.client import Credentials
+from bridge.net import tls
+from bridge.net.peer import Credentials
 from bridge.tasks import unwatched
 
 _IDLE_MS = 540_000

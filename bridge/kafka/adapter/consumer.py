@@ -15,7 +15,7 @@ from bridge.config.settings import Kafka
 from bridge.kafka.adapter.batches import readable
 from bridge.kafka.adapter.brokers import Brokers
 from bridge.kafka.adapter.requests import error_name
-from bridge.sbi.client import Credentials
+from bridge.net.peer import Credentials
 from bridge.tasks import unwatched
 
 _RECENT = 3.0  # fetches and heartbeats are answered at least once a second

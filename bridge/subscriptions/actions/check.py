@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 from bridge.errors import BridgeError, Transient
-from bridge.sbi.client import Reply
+from bridge.net.reply import Reply
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.answers import GONE, NOT_SUPPORTED

@@ -10,7 +10,8 @@ from functools import partial
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.source import Source
 from bridge.health import Health, incident
-from bridge.sbi.client import Peer, Reply
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.services.api import Json
 from bridge.services.subscribing import Subscribing
 from bridge.subscriptions.actions.job import Job

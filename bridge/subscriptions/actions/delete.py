@@ -8,7 +8,8 @@ from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.dialects import DIALECTS
 from bridge.events.tokens import Tokens
 from bridge.health import incident
-from bridge.sbi.client import Peer, Reply
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.sbi.core import Core
 from bridge.services import APIS
 from bridge.subscriptions.actions.job import Context

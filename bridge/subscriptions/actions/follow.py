@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bridge.sbi.client import NotAllowed
+from bridge.net.peer import NotAllowed
 from bridge.services.api import Signal
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning.evidence import MAX_SIGNALS

@@ -14,7 +14,8 @@ from bridge.events.tokens import Tokens
 from bridge.health import incident
 from bridge.listener.ingest import Ingest
 from bridge.logs import log
-from bridge.sbi.client import Peer, Reply
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 from bridge.sbi.core import Core
 from bridge.services import APIS
 from bridge.services.api import Json

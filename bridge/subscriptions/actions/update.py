@@ -5,7 +5,7 @@ import random
 import time
 
 from bridge.errors import BridgeError, Permanent, Transient
-from bridge.sbi.client import Reply, Unanswered
+from bridge.net.reply import Reply, Unanswered
 from bridge.services.api import Json
 from bridge.subscriptions.actions.check import lose
 from bridge.subscriptions.actions.create import create

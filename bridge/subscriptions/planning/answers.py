@@ -11,7 +11,8 @@ from bridge.errors import BridgeError, Permanent, Problem
 from bridge.events import jsontext
 from bridge.events.repairs import repair_time
 from bridge.models.times import to_micros
-from bridge.sbi.client import NotAllowed, Peer, Reply
+from bridge.net.peer import NotAllowed, Peer
+from bridge.net.reply import Reply
 from bridge.services import APIS
 from bridge.services.api import Api
 from bridge.services.subscribing import Subscribing, mask_of

@@ -1,7 +1,7 @@
 """How an entry changes with each outcome. Each function gives the new entry, for the caller to save."""
 
 from bridge.errors import BridgeError, Transient
-from bridge.sbi.client import Unanswered
+from bridge.net.reply import Unanswered
 from bridge.subscriptions.planning.answers import Grant
 from bridge.subscriptions.planning.goal import END_TOLERANCE, Goal
 from bridge.subscriptions.planning.state import Cause, Entry, Leftover, Phase, Terms

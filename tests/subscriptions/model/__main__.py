@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import structlog
 
-from bridge.sbi import client
 from tests.subscriptions.model import clock
 from tests.subscriptions.model.laws import Broken
 from tests.subscriptions.model.network import LARGEST_ANSWER
@@ -77,6 +76,7 @@ def main():
     parser.add_argument("--focus", choices=FOCI)
     parser.add_argument("--go-on", action="store_true", help="name each broken story, and print none")
     arguments = parser.parse_args()
+    client = sys.modules.get("bridge.net.client") or sys.modules["bridge.sbi.client"]  # as in the releases
     client._MAX_ANSWER, failed = LARGEST_ANSWER, False
     for seed in itertools.islice(itertools.count(arguments.seed), arguments.steps // STEPS_IN_A_STORY):
         broken, lines = clock.run(play(seed, FOCI.get(arguments.focus), []))

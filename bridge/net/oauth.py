@@ -11,7 +11,9 @@ from yarl import URL
 
 from bridge.config import settings
 from bridge.errors import BridgeError, Transient
-from bridge.sbi.client import Client, Peer, Reply
+from bridge.net.client import Client
+from bridge.net.peer import Peer
+from bridge.net.reply import Reply
 
 FORM = {"content-type": "application/x-www-form-urlencoded"}
 _ASSUMED_LIFETIME = 300

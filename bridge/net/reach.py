@@ -10,7 +10,7 @@ from yarl import URL
 
 from bridge.config.settings import ClientTls
 from bridge.logs import scrub
-from bridge.sbi import certificates, tls
+from bridge.net import certificates, tls
 
 _TIME_LIMIT = 1.5  # for each attempt
 # An opening that asks for nothing, in each version of HTTP. HTTP/2's is its preface and empty SETTINGS.

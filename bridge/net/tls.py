@@ -9,7 +9,7 @@ from bridge.config.document import stamp
 from bridge.config.settings import ClientTls, ServerTls, Settings
 from bridge.errors import Permanent
 from bridge.logs import scrub
-from bridge.sbi import certificates
+from bridge.net import certificates
 
 
 def client_context(tls: ClientTls, setting: str = "") -> ssl.SSLContext:

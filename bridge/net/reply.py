@@ -1,0 +1,68 @@
+"""A server's answer, and the error that it stands for."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from time import time
+from typing import Any
+
+from bridge.errors import BridgeError, Permanent, Transient
+from bridge.logs import scrub
+
+_MAX_RETRY_AFTER = 3600.0
+
+
+class Unanswered(Transient):
+    """The request may have been carried out."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+    url: str  # that gave this answer
+    moved: bool = False  # whether only permanent redirects led there
+    cut_short: bool = False  # the body was too large, and is left out
+    method: str = ""
+    setting: str = ""  # of the peer
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    def json(self) -> dict[str, Any]:
+        try:
+            document = json.loads(self.body)
+        except (ValueError, RecursionError):
+            return {}
+        return document if isinstance(document, dict) else {}
+
+    def failure(self, fix: str | None = None) -> BridgeError:
+        """This answer as an error, with its ProblemDetails and the URL that was tried."""
+        details = self.json()
+        said = [details[key] for key in ("cause", "title", "detail", "error") if details.get(key)]
+        invalid = details.get("invalidParams")
+        for item in invalid[:5] if isinstance(invalid, list) else ():
+            said += (
+                [f"{item.get('param')} {item.get('reason', '')}".strip()] if isinstance(item, dict) else []
+            )
+        message = scrub(": ".join(map(str, [f"answered {self.status}", *said])))
+        if self.method:
+            message += f" ({self.method} {scrub(self.url.partition('?')[0])})"
+        if self.setting and (self.status == 401 or (self.status == 403 and not details.get("cause"))):
+            fix = fix or f"it wants an access token that allows this; check {self.setting}.oauth2"
+        if self.status in (502, 504):  # from a proxy, which may have passed the request on
+            return Unanswered(message, self._retry_after(), fix=fix)
+        if self.status in (401, 408, 429) or (self.status >= 500 and self.status not in (501, 505)):
+            return Transient(message, self._retry_after(), fix=fix)
+        return Permanent(message, fix=fix)
+
+    def _retry_after(self) -> float:
+        text = self.headers.get("retry-after", "").strip()
+        try:
+            seconds = float(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time()
+        except (ValueError, OverflowError):
+            return 0.0
+        return min(max(seconds, 0.0), _MAX_RETRY_AFTER)
