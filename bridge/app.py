@@ -27,10 +27,10 @@ from bridge.events.tokens import Tokens
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
 from bridge.kafka.topics import watch as watch_topics
-from bridge.listener.ingest import Ingest
 from bridge.listener.notify import NotifyHandler
 from bridge.listener.port import Port, bind
 from bridge.logs import log
+from bridge.pipeline import Pipeline, decoder_of
 from bridge.sbi.core import Core, product
 from bridge.spool.queue import Spool
 from bridge.subscriptions import feed
@@ -97,15 +97,15 @@ class Bridge:
 
         # Notifications in.
         self._store = Store(publisher.cluster, publisher.writer)
-        ingest = Ingest(settings.decoder(self._tokens), publisher, self._store.evidence.note)
+        pipeline = Pipeline(decoder_of(settings, self._tokens), publisher, self._store.evidence.note)
         self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
-        self._handler = NotifyHandler(self._routes.find, ingest, settings.sbi.limits, product(settings))
+        self._handler = NotifyHandler(self._routes.find, pipeline, settings.sbi.limits, product(settings))
 
         # Subscriptions and acks out.
         self._goals = Goals(self._tokens, self._core.nrf, self._store.entries, self.background)
         self._goals.configure(loaded)
         self._election = Election(publisher.cluster, self._store.catch_up)
-        self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, ingest)
+        self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, pipeline)
         self._acks = AckConsumer(
             publisher,
             Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl, self._goals.listings),
@@ -122,7 +122,7 @@ class Bridge:
                 )
                 self._handler.is_from_nrf = self._nf_status.is_notification
 
-        self._advisor = Advisor(self._goals, self._store, ingest.likely_dialects)
+        self._advisor = Advisor(self._goals, self._store, pipeline.likely_dialects)
         self.status = Status(
             publisher,
             self._handler.budget,

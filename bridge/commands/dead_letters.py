@@ -23,6 +23,7 @@ from bridge.kafka.cluster import Cluster
 from bridge.kafka.writer import Writer
 from bridge.listener.bodies import check_form, gunzip
 from bridge.logs import printable
+from bridge.pipeline import decoder_of
 from bridge.services import APIS
 from bridge.subscriptions.planning.goal import source_of
 
@@ -138,6 +139,6 @@ def _records(letter: Letter, settings: Settings) -> tuple[list[Record], int]:
         check_form("application/json", letter["contentEncoding"])
         body = b"".join(gunzip(body, settings.sbi.limits.body))
     only = None if letter["events"] is None else set(letter["events"])
-    decoder = settings.decoder(Tokens(settings.secrets))
+    decoder = decoder_of(settings, Tokens(settings.secrets))
     decoded = decoder.decode(body, source, dead_letters.receipt_of(letter, micros), only)
     return decoded.records + decoded.derived, len(decoded.unusable)

@@ -27,10 +27,7 @@ from bridge.config.values import (
     Upper,
     Url,
 )
-from bridge.events.decoder import Decoder
 from bridge.events.dialects import DIALECTS
-from bridge.events.pseudonyms import Pseudonyms
-from bridge.events.tokens import Tokens
 from bridge.services import APIS
 
 DEFAULT_NF_TYPE = "NWDAF"
@@ -334,11 +331,6 @@ class Settings(Section):
         """Where the bridge listens beside `sbi.listen`, by setting."""
         ports = {"admin.listen": self.admin.listen, "kafka.schema_registry.serve": self.kafka.schema_port}
         return {setting: address for setting, address in ports.items() if address}
-
-    def decoder(self, tokens: Tokens) -> Decoder:
-        hiding = self.pseudonyms
-        pseudonyms = Pseudonyms(hiding.secret.get_secret_value(), hiding.keep_addresses) if hiding else None
-        return Decoder(tokens, self.acks.ttl, "usage" in self.kafka.derived_topics, pseudonyms)
 
     @property
     def nf_type(self) -> str:

@@ -12,10 +12,10 @@ from bridge.events.decoder import Decoded
 from bridge.events.source import Source
 from bridge.health import incident
 from bridge.listener import bodies
-from bridge.listener.ingest import INLINE_BYTES, Ingest
 from bridge.listener.intake import Budget
 from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Request, Respond, problem_answer
 from bridge.logs import log
+from bridge.pipeline import INLINE_BYTES, Pipeline
 from bridge.tasks import Tasks
 
 _ACCEPTED = Answer(204)
@@ -24,12 +24,12 @@ _FROM_THE_NRF = object()  # the `Request.route` of an NF status notification
 
 class NotifyHandler:
     def __init__(
-        self, find: Callable[[bytes], Source | None], ingest: Ingest, limits: Limits, server: str
+        self, find: Callable[[bytes], Source | None], pipeline: Pipeline, limits: Limits, server: str
     ) -> None:
         self.budget = Budget(limits.in_flight)
         self.is_from_nrf: Callable[[str], bool] = lambda path: False
         self._find = find
-        self._ingest = ingest
+        self._pipeline = pipeline
         self._largest = limits.body
         self._server = server
         self._tasks = Tasks()
@@ -55,7 +55,7 @@ class NotifyHandler:
                 continue
             try:
                 decoded = (
-                    self._ingest.decode(*self._uncompressed(request))
+                    self._pipeline.decode(*self._uncompressed(request))
                     if request.size <= INLINE_BYTES
                     else None
                 )
@@ -75,7 +75,7 @@ class NotifyHandler:
 
     def _publish(self, groups: dict[str, tuple[list[Request], list[Decoded]]], respond: Respond) -> None:
         for requests, decoded in groups.values():
-            durable = self._ingest.publish(decoded)
+            durable = self._pipeline.publish(decoded)
             durable.add_done_callback(partial(self._answer, requests, decoded, respond))
         groups.clear()
 
@@ -88,7 +88,7 @@ class NotifyHandler:
     ) -> None:
         error = Transient("stopping") if durable.cancelled() else durable.exception()
         if error is None:
-            self._ingest.count(decoded)
+            self._pipeline.count(decoded)
         respond(requests, self._counted(requests, error))
 
     def _uncompressed(self, request: Request) -> tuple[bytes, Source]:
@@ -109,9 +109,9 @@ class NotifyHandler:
                 plain = self._inflate(request) if encoding else request.body
             except Problem as problem:
                 if problem.status in (400, 415):
-                    await self._ingest.refuse(problem, request.route, request.body, encoding)
+                    await self._pipeline.refuse(problem, request.route, request.body, encoding)
                 raise
-            await self._ingest.accept(plain, request.route, request.body, encoding)
+            await self._pipeline.accept(plain, request.route, request.body, encoding)
         except Exception as error:
             failure = error.with_traceback(None) if isinstance(error, Problem) else error
         respond([request], self._counted([request], failure))

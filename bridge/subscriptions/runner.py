@@ -8,9 +8,9 @@ from contextlib import suppress
 from bridge.errors import BridgeError
 from bridge.events.tokens import Tokens
 from bridge.health import Health
-from bridge.listener.ingest import Ingest
 from bridge.logs import log
 from bridge.loops import Loop
+from bridge.pipeline import Pipeline
 from bridge.sbi.core import Core
 from bridge.subscriptions.actions import check, create, delete, follow, update
 from bridge.subscriptions.actions.job import Context, Job, NotLeading
@@ -40,12 +40,12 @@ _SHARE_COUNTS_EVERY = 1.5
 
 class Runner:
     def __init__(
-        self, goals: Goals, store: Store, election: Election, core: Core, tokens: Tokens, ingest: Ingest
+        self, goals: Goals, store: Store, election: Election, core: Core, tokens: Tokens, pipeline: Pipeline
     ) -> None:
         self._goals = goals
         self._store = store
         self._election = election
-        self._context = Context(core, tokens, store, ingest, lambda: election.leading)
+        self._context = Context(core, tokens, store, pipeline, lambda: election.leading)
         self._steps = Tasks()
         self._busy: set[str] = set()  # slots
         self._load: Counter[str] = Counter()  # steps under way at each producer

@@ -12,10 +12,10 @@ from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
 from bridge.health import incident
-from bridge.listener.ingest import Ingest
 from bridge.logs import log
 from bridge.net.peer import Peer
 from bridge.net.reply import Reply
+from bridge.pipeline import Pipeline
 from bridge.sbi.core import Core
 from bridge.services import APIS
 from bridge.services.api import Json
@@ -39,7 +39,7 @@ class Context:
     core: Core
     tokens: Tokens
     store: Store
-    ingest: Ingest
+    pipeline: Pipeline
     leading: Callable[[], bool]
     busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
 
@@ -130,7 +130,7 @@ class Job:
             remark = "the reports in the producer's answer are lost: it was too large. Ask for fewer at once"
         elif body := answers.reports(reply, self.api, source.subscription):
             try:
-                await _persist(lambda: self.context.ingest.accept(body, source, body, None))
+                await _persist(lambda: self.context.pipeline.accept(body, source, body, None))
             except Problem:
                 self.log.warning("the reports in the producer's answer went to the dead-letter topic")
             except Transient as error:

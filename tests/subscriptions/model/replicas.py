@@ -79,7 +79,7 @@ class Replica:
         return self._routes.find(path if RELEASE else path.encode())
 
     def take(self, source, events):
-        """What Ingest does with a notification."""
+        """What Pipeline does with a notification."""
         self.heard[source.slot] = time.time()
         if not RELEASE:
             self.store.evidence.note(source, len(events), time.time())

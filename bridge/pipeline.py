@@ -12,10 +12,14 @@ from operator import attrgetter
 from typing import Any
 
 from bridge import metrics
+from bridge.avro.catalog import USAGE
+from bridge.config.settings import Settings
 from bridge.errors import Problem
 from bridge.events import dead_letters, dialects
 from bridge.events.decoder import Decoded, Decoder
+from bridge.events.pseudonyms import Pseudonyms
 from bridge.events.source import Receipt, Source
+from bridge.events.tokens import Tokens
 from bridge.kafka.publisher import Publisher
 
 # A larger body is decoded on a thread, one at a time, so that it neither stalls the others nor multiplies.
@@ -24,7 +28,13 @@ _SOURCE = attrgetter("source")
 _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
-class Ingest:
+def decoder_of(settings: Settings, tokens: Tokens) -> Decoder:
+    hiding = settings.pseudonyms
+    pseudonyms = Pseudonyms(hiding.secret.get_secret_value(), hiding.keep_addresses) if hiding else None
+    return Decoder(tokens, settings.acks.ttl, USAGE in settings.kafka.derived_topics, pseudonyms)
+
+
+class Pipeline:
     def __init__(
         self,
         decoder: Decoder,
