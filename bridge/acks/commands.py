@@ -14,7 +14,7 @@ from bridge.events.tokens import AckTarget
 from bridge.kafka.registry import Registry, decode
 from bridge.logs import scrub
 from bridge.models.shapes import models_of
-from bridge.services.api import Json
+from bridge.services.terms import Json
 
 AF_STATUSES = ("SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER")
 _MAX_SIZE = 262_144

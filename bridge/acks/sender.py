@@ -17,7 +17,7 @@ from bridge.events.tokens import AckTarget, Tokens
 from bridge.kafka.registry import Registry
 from bridge.net.peer import NotAllowed, Peer
 from bridge.sbi.core import Core
-from bridge.services.api import Json
+from bridge.services.terms import Json
 from bridge.subscriptions.directory import Listing
 from bridge.tasks import backoff
 

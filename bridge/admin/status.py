@@ -11,7 +11,7 @@ from bridge.health import Health
 from bridge.kafka.publisher import Publisher
 from bridge.listener.intake import Budget
 from bridge.models.times import to_text
-from bridge.services.api import Json
+from bridge.services.terms import Json
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions

@@ -1,1 +1,1 @@
-"""One module for each command. A function takes the parsed arguments and may return an exit code."""
+"""`cli` parses the command line. A command is a function of the arguments, and may give an exit code."""

@@ -15,7 +15,7 @@ from typing import Any
 import yaml
 
 from bridge.errors import BadConfiguration
-from bridge.services.api import Place, Violation
+from bridge.services.terms import Place, Violation
 
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:file:(?P<file>[^}]+)|(?P<name>\w+)(?::-(?P<default>[^}]*))?)\}|\$\{")
 _MAX_NODES = 1_000_000  # anchors can multiply a small file

@@ -13,7 +13,7 @@ from bridge.config.document import Document, Stamp, spell, unknown
 from bridge.config.settings import Section, Settings
 from bridge.errors import BadConfiguration
 from bridge.services import APIS
-from bridge.services.api import Place, Violation
+from bridge.services.terms import Place, Violation
 
 _Section = TypeVar("_Section", bound=Section)
 

@@ -14,8 +14,9 @@ from bridge.config.values import seconds
 from bridge.events.repairs import repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
 from bridge.services import APIS
-from bridge.services.api import Api, Json, Place, Violation
+from bridge.services.api import Api
 from bridge.services.subscribing import Subscribing, mask_of
+from bridge.services.terms import Json, Place, Violation
 
 _JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?").fullmatch
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

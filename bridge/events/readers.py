@@ -15,7 +15,8 @@ from bridge.events.source import Source
 from bridge.events.usage import MEASURES
 from bridge.models.shapes import models_of, shape_of
 from bridge.services import APIS
-from bridge.services.api import Api, Event, Scope
+from bridge.services.api import Api, Event
+from bridge.services.terms import Scope
 
 Row = dict[str, Any]
 _HUGE = 100_000  # values in one event

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 
-from bridge.services.api import Scope
+from bridge.services.terms import Scope
 
 
 @dataclass(frozen=True)

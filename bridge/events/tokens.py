@@ -17,7 +17,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 from bridge.events.source import Source
-from bridge.services.api import Scope
+from bridge.services.terms import Scope
 
 _FORMAT = b"\x01"
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Address
 
 from bridge.models.times import to_text
-from bridge.services.api import Json
+from bridge.services.terms import Json
 
 _SLICES = (({"sst": 1, "sd": "000001"}, "internet"), ({"sst": 2, "sd": "000002"}, "factory"))
 _PLMN = {"mcc": "001", "mnc": "01"}

@@ -15,7 +15,7 @@ from bridge.net.client import Client
 from bridge.net.peer import Peer
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sandbox.producer import SimulatedProducer
-from bridge.services.api import Json
+from bridge.services.terms import Json
 
 _MAX_KEPT = 10_000
 

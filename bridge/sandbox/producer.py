@@ -21,8 +21,8 @@ from bridge.net.peer import Peer
 from bridge.sandbox.function import Call, Function, json_answer
 from bridge.sbi.client import SbiClient
 from bridge.services import APIS
-from bridge.services.api import Json
 from bridge.services.subscribing import mask_of
+from bridge.services.terms import Json
 from bridge.subscriptions.planning.requests import is_immediate
 
 _MAX_SUBSCRIPTIONS = 10_000

@@ -26,8 +26,8 @@ from bridge.net.peer import Peer
 from bridge.net.reply import Reply
 from bridge.sbi import profiles
 from bridge.sbi.client import SbiClient
-from bridge.services.api import Json
 from bridge.services.subscribing import Subscribing
+from bridge.services.terms import Json
 
 _HEARTBEAT = 10
 # TS 29.571's pattern, which refuses such names as `bridge` and `bridge.5gc`.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from bridge.config.values import plain_url
 from bridge.models.times import to_micros
-from bridge.services.api import Json
+from bridge.services.terms import Json
 
 MAX_INSTANCES = 1000
 _MAX_NAMED = 5

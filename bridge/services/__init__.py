@@ -1,12 +1,6 @@
-"""All that differs between the 3GPP APIs. Each module but `api` and `subscribing` describes one, as `API`."""
+"""All that differs between the 3GPP APIs. A module that is named for a network function describes its API."""
 
-import importlib
-import pkgutil
-
+from bridge.services import af, amf, nef, pcf, smf, upf
 from bridge.services.api import Api
 
-APIS: dict[str, Api] = {
-    module.name: importlib.import_module(f"{__name__}.{module.name}").API
-    for module in pkgutil.iter_modules(__path__)
-    if module.name not in ("api", "subscribing")
-}
+APIS: dict[str, Api] = {module.API.name: module.API for module in (af, amf, nef, pcf, smf, upf)}

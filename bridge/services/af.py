@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside, With
-from bridge.services.api import Api, Conditions, Event, Json, Scope, Target, Violation
+from bridge.services.api import Api, Conditions, Event
 from bridge.services.subscribing import Subscribing, reporting_objections
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _TARGETS = ("supis", "gpsis", "interGroupIds", "exterGroupIds", "ueIpAddr", "anyUeInd")
 _FOR_ANY_UE = ("SVC_EXPERIENCE", "EXCEPTIONS", "USER_DATA_CONGESTION")

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bridge.models.rules import AnyOf, With
-from bridge.services.api import OTHER, Api, Event, Json, Scope, Signal, Target, Violation
+from bridge.services.api import OTHER, Api, Event, Signal
 from bridge.services.subscribing import WRAPPED, Subscribing
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _ENA, _ES3XX, _STEN = 1, 4, 10
 _TARGETS = ("supi", "gpsi", "pei", "groupId", "anyUE")

@@ -1,36 +1,12 @@
-"""The terms in which an event exposure API is described."""
+"""How an event exposure API is described: its notifications and its events."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
 
 from bridge.models.rules import Rule
-
-if TYPE_CHECKING:
-    from bridge.services.subscribing import Subscribing
-
-Json = dict[str, Any]
-Place = tuple[str | int, ...]
-Violation = tuple[Place, str]
-
-
-class Scope(StrEnum):
-    """Whom a subscription covers, which decides what its events may leave out."""
-
-    UNKNOWN = ""
-    MANY = "many"
-    UE = "ue"
-    SESSION = "session"
-
-    __hash__ = str.__hash__  # an enumeration's own is written in Python
-
-
-@dataclass(frozen=True)
-class Target:
-    scope: Scope = Scope.UNKNOWN
-    supi: str | None = None
-    gpsi: str | None = None
+from bridge.services.subscribing import Subscribing
+from bridge.services.terms import Json, Scope
 
 
 class Signal(StrEnum):
@@ -76,7 +52,7 @@ class Api:
     event_type: str
     events: tuple[Event, ...]
     common: str  # attributes of every event
-    subscribing: "Subscribing"
+    subscribing: Subscribing
     other: Event = OTHER  # for every name that is not among `events`
     events_at: str = "eventNotifs"
     name_at: str = "event"

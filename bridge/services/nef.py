@@ -7,8 +7,9 @@ nothing is a deviation but what the OpenAPI forbids, or TS 29.517 does in a type
 from collections.abc import Iterator
 
 from bridge.services import af
-from bridge.services.api import Api, Event, Json, Scope, Target, Violation
+from bridge.services.api import Api, Event
 from bridge.services.subscribing import Subscribing, reporting_objections
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _RENAMED = {
     "msConsumpRpts": "msConsumpReports",

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from bridge.services.api import Api, Event, Json, Scope, Target, Violation
+from bridge.services.api import Api, Event
 from bridge.services.subscribing import Subscribing, reporting_objections
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _SESSION_INFORMATION, _ATSSS, _ENENA, _REPORTS_IN_ANSWER = 1, 3, 6, 9
 _APPLICATION_EVENTS = ("APPLICATION_START", "APPLICATION_STOP")

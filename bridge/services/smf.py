@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from bridge.models.rules import AnyOf, AtMostOne, OnlyWhen, When, With, one_of
 from bridge.services import upf
-from bridge.services.api import Api, Conditions, Event, Json, Scope, Target, Violation
+from bridge.services.api import Api, Conditions, Event
 from bridge.services.subscribing import Subscribing, mask_of, reporting_objections
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _ADDRESSES = "ipv4Addr ipv6Prefixes ipv6Addrs"
 _TRAFFIC = ("appId", "fDescs", "flowDescs", "ethfDescs", "ethFlowDescs")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bridge.models.times import to_text
-from bridge.services.api import Json, Place, Target, Violation
+from bridge.services.terms import Json, Place, Target, Violation
 
 # How far ahead an expiry is asked for. It must outlast an outage of Kafka, during which no replica leads.
 LEASE = 86400.0

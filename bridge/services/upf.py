@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside
-from bridge.services.api import Api, Event, Json, Scope, Target, Violation
+from bridge.services.api import Api, Event
 from bridge.services.subscribing import WRAPPED, Subscribing
+from bridge.services.terms import Json, Scope, Target, Violation
 
 _ADDRESSED = (AnyOf(("ueIpv4Addr", "ueIpv6Prefix", "ueMacAddr")),)
 _MEASURES = ("volumeMeasurement", "throughputMeasurement", "applicationRelatedInformation")

@@ -10,7 +10,7 @@ import pytest
 
 from bridge.avro.framing import read_single_object
 from bridge.errors import Problem
-from bridge.services.api import Scope
+from bridge.services.terms import Scope
 from tests.support.decoding import NOON, SUPI, decode, established, path_change, row, rows
 from tests.support.examples import notification
 from tests.support.laws import holds, spelled_out

@@ -1,6 +1,6 @@
 """Starts `sbi-bridge` by forking a process that has done its imports, which are most of a test's CPU time.
 
-Each is still a process of its own that runs `bridge.cli.main`. The tests of the demo, the chart, the release
+Each is still a process of its own that runs `cli.main`. The tests of the demo, the chart, the release
 and the walk-throughs start the command in the usual way.
 """
 
@@ -9,7 +9,8 @@ import os
 import pkgutil
 import sys
 
-from bridge import cli, commands
+from bridge import commands
+from bridge.commands import cli
 from bridge.sandbox.process import COMMAND, BridgeProcess
 
 _CONTEXT = multiprocessing.get_context("forkserver")

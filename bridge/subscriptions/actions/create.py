@@ -12,8 +12,8 @@ from bridge.events.source import Source
 from bridge.health import Health, incident
 from bridge.net.peer import Peer
 from bridge.net.reply import Reply
-from bridge.services.api import Json
 from bridge.services.subscribing import Subscribing
+from bridge.services.terms import Json
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, requests, transitions
 from bridge.subscriptions.planning.answers import NOT_SUPPORTED

@@ -18,7 +18,7 @@ from bridge.net.reply import Reply
 from bridge.pipeline import Pipeline
 from bridge.sbi.core import Core
 from bridge.services import APIS
-from bridge.services.api import Json
+from bridge.services.terms import Json
 from bridge.subscriptions.planning import answers, requests
 from bridge.subscriptions.planning.goal import Goal
 from bridge.subscriptions.planning.state import Entry, Resource

@@ -6,7 +6,7 @@ import time
 
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.net.reply import Reply, Unanswered
-from bridge.services.api import Json
+from bridge.services.terms import Json
 from bridge.subscriptions.actions.check import lose
 from bridge.subscriptions.actions.create import create
 from bridge.subscriptions.actions.job import Job

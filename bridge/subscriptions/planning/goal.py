@@ -12,7 +12,7 @@ from bridge.events.tokens import Tokens
 from bridge.models.times import to_micros
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
-from bridge.services.api import Json, Target
+from bridge.services.terms import Json, Target
 from bridge.subscriptions.planning import requests
 from bridge.subscriptions.planning.state import Terms
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from typing import Any
 
 from bridge.models.times import to_micros, to_text
-from bridge.services.api import Json
 from bridge.services.subscribing import LEASE, Subscribing, mask_of
+from bridge.services.terms import Json
 
 _IMMEDIATE = ("ImmeRep", "immRep", "immediateFlag")
 

@@ -20,7 +20,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict
 
 from bridge.events.tokens import Tokens
-from bridge.services.api import Json
+from bridge.services.terms import Json
 
 FORMAT = 1
 

@@ -1,4 +1,4 @@
-"""The `sbi-bridge` command: its arguments and exit codes. Each command's work is in `bridge.commands`."""
+"""The `sbi-bridge` command: its arguments and exit codes. Each command's work is in a module beside it."""
 
 import argparse
 import importlib
