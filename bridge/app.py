@@ -17,7 +17,6 @@ from bridge.admin import schemas
 from bridge.admin import server as admin
 from bridge.admin.advisor import Advisor
 from bridge.admin.status import Status
-from bridge.avro.catalog import FEED
 from bridge.config.loader import Loaded
 from bridge.config.notes import notes
 from bridge.config.reloader import Reloader
@@ -33,8 +32,8 @@ from bridge.logs import log
 from bridge.pipeline import Pipeline, decoder_of
 from bridge.sbi.core import Core, product
 from bridge.spool.queue import Spool
-from bridge.subscriptions import feed
 from bridge.subscriptions.election import Election
+from bridge.subscriptions.feed import feed_of
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.nf_status import NfStatus
 from bridge.subscriptions.planning.state import NRF_CHANGED, UNSUBSCRIBED
@@ -93,34 +92,35 @@ class Bridge:
         self.reloader = Reloader(loaded, self._reconfigure)
         self._publisher = publisher
         self._tokens = Tokens(settings.secrets)
-        self._core = Core(settings)
-
-        # Notifications in.
-        self._store = Store(publisher.cluster, publisher.writer)
+        self._core = Core(settings, self._is_withdrawn)
+        self._store = Store(publisher.cluster, publisher.writer, feed_of(publisher), self._take_notice)
         pipeline = Pipeline(decoder_of(settings, self._tokens), publisher, self._store.evidence.note)
-        self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
-        self._handler = NotifyHandler(self._routes.find, pipeline, settings.sbi.limits, product(settings))
 
         # Subscriptions and acks out.
-        self._goals = Goals(self._tokens, self._core.nrf, self._store.entries, self.background)
+        nrf = self._core.nrf
+        self._goals = Goals(self._tokens, nrf, self._store.entries, self.background)
         self._goals.configure(loaded)
         self._election = Election(publisher.cluster, self._store.catch_up)
         self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, pipeline)
+        self._nf_status = (
+            NfStatus(nrf, self._goals, self._store, self._tokens, lambda: self._election.leading)
+            if nrf and nrf.options.notifications
+            else None
+        )
         self._acks = AckConsumer(
             publisher,
             Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl, self._goals.listings),
         )
-        if FEED in settings.kafka.derived_topics:
-            feed.attach(self._store, publisher.publish)
-        self._nf_status: NfStatus | None = None
-        self._store.on_notice = self._take_notice
-        if nrf := self._core.nrf:
-            nrf.withdrawn = lambda: self._store.notices.get(UNSUBSCRIBED, 0) > self._goals.loaded_at
-            if nrf.options.notifications:
-                self._nf_status = NfStatus(
-                    nrf, self._goals, self._store, self._tokens, lambda: self._election.leading
-                )
-                self._handler.is_from_nrf = self._nf_status.is_notification
+
+        # Notifications in.
+        self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
+        self._handler = NotifyHandler(
+            self._routes.find,
+            self._nf_status.is_notification if self._nf_status else lambda path: False,
+            pipeline,
+            settings.sbi.limits,
+            product(settings),
+        )
 
         self._advisor = Advisor(self._goals, self._store, pipeline.likely_dialects)
         self.status = Status(
@@ -185,6 +185,10 @@ class Bridge:
             self._acks.stop(),
             *([self._nf_status.unsubscribe()] if self._nf_status else []),
         )
+
+    def _is_withdrawn(self) -> bool:
+        """Whether `sbi-bridge unsubscribe` has run since the configuration was last loaded."""
+        return self._store.notices.get(UNSUBSCRIBED, 0) > self._goals.loaded_at
 
     def _take_notice(self, name: str) -> None:
         if name == NRF_CHANGED:

@@ -4,7 +4,7 @@ import asyncio
 import time
 from argparse import Namespace
 
-from bridge.avro.catalog import FEED, STATE
+from bridge.avro.catalog import STATE
 from bridge.config.loader import load
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events.tokens import Tokens
@@ -12,8 +12,8 @@ from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
 from bridge.sbi.core import Core
-from bridge.subscriptions import feed
 from bridge.subscriptions.actions.delete import delete
+from bridge.subscriptions.feed import feed_of
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.state import UNSUBSCRIBED, Cause, Entry, Phase
 from bridge.subscriptions.store import Store
@@ -28,9 +28,7 @@ async def unsubscribe(arguments: Namespace) -> int:
     settings = load(arguments.config).settings
     cluster, core, tokens = Cluster(settings.kafka, quiet=True), Core(settings), Tokens(settings.secrets)
     publisher, tasks, gate = Publisher(cluster, spool=None), Tasks(), asyncio.Semaphore(_AT_ONCE)
-    store = Store(cluster, publisher.writer)
-    if FEED in settings.kafka.derived_topics:
-        feed.attach(store, publisher.publish)
+    store = Store(cluster, publisher.writer, feed_of(publisher))
 
     async def remove(slot: str) -> list[BridgeError]:
         async with gate:

@@ -30,12 +30,15 @@ class Budget:
 class Intake:
     """A connection calls `begin` with the headers, `feed` with each piece of body, then `complete`."""
 
-    def __init__(self, handler: Handler, limits: Limits, budget: Budget) -> None:
+    def __init__(
+        self, handler: Handler, limits: Limits, budget: Budget, on_pressure: Callable[[], None]
+    ) -> None:
+        """`on_pressure` is called whenever `under_pressure` changes."""
         self.limits = limits
-        self.on_pressure: Callable[[], None] = lambda: None  # called when `under_pressure` changes
         self.under_pressure = False
         self._handler = handler
         self._budget = budget
+        self._on_pressure = on_pressure
         self._reading: dict[Request, None] = {}  # the oldest first
         self._unanswered = 0  # requests that only wait for their answer
 
@@ -119,4 +122,4 @@ class Intake:
         under_pressure = self._unanswered > 0 and self._budget.used > self._budget.size // 2
         if under_pressure != self.under_pressure:
             self.under_pressure = under_pressure
-            self.on_pressure()
+            self._on_pressure()

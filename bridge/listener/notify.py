@@ -24,10 +24,16 @@ _FROM_THE_NRF = object()  # the `Request.route` of an NF status notification
 
 class NotifyHandler:
     def __init__(
-        self, find: Callable[[bytes], Source | None], pipeline: Pipeline, limits: Limits, server: str
+        self,
+        find: Callable[[bytes], Source | None],
+        is_from_nrf: Callable[[str], bool],
+        pipeline: Pipeline,
+        limits: Limits,
+        server: str,
     ) -> None:
+        """`find` knows a subscription by a request's target, and `is_from_nrf` the NRF by its path."""
         self.budget = Budget(limits.in_flight)
-        self.is_from_nrf: Callable[[str], bool] = lambda path: False
+        self._is_from_nrf = is_from_nrf
         self._find = find
         self._pipeline = pipeline
         self._largest = limits.body
@@ -37,7 +43,7 @@ class NotifyHandler:
     def screen(self, request: Request) -> None:
         request.route = self._find(request.target)
         if request.route is None:
-            if not self.is_from_nrf(request.path):
+            if not self._is_from_nrf(request.path):
                 raise Problem(404, "SUBSCRIPTION_NOT_FOUND", NO_SUBSCRIPTION)
             request.route = _FROM_THE_NRF
         if request.method != b"POST":

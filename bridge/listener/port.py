@@ -58,8 +58,7 @@ class Port:
         self._http2 = http2
         self._limits = limits = limits or Limits()
         self._certificates = certificates
-        self._intake = Intake(handler, limits, budget or Budget(limits.in_flight))
-        self._intake.on_pressure = self._follow_pressure
+        self._intake = Intake(handler, limits, budget or Budget(limits.in_flight), self._follow_pressure)
         self._http1 = Http1Server(self._intake, limits.headers * (1 if http2 else MAX_HEADERS))
         self._connections: set[_Undecided | Http1 | Http2] = set()
         self._stopping = False

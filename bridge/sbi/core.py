@@ -1,5 +1,6 @@
 """The core as the configuration describes it: for each producer, how it is reached and with which token."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -18,10 +19,11 @@ def product(settings: Settings) -> str:
 
 
 class Core:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, withdrawn: Callable[[], bool] = lambda: False) -> None:
+        """`withdrawn` says whether `sbi-bridge unsubscribe` has taken us out of the NRF."""
         self.client = SbiClient(product(settings))
         self.instance_id = instance_id(settings)
-        self.nrf = Nrf(self.client, settings) if settings.nrf else None
+        self.nrf = Nrf(self.client, settings, withdrawn) if settings.nrf else None
         self._producers: dict[str, Producer] = {}
         self.configure(settings)
 

@@ -48,11 +48,12 @@ def instance_id(settings: Settings) -> str:
 
 
 class Nrf:
-    def __init__(self, client: SbiClient, settings: Settings) -> None:
+    def __init__(self, client: SbiClient, settings: Settings, withdrawn: Callable[[], bool]) -> None:
+        """`withdrawn` is true after `sbi-bridge unsubscribe`, when we must not register again."""
         assert settings.nrf
         self.options = settings.nrf
         self.health = Health("the NRF registration")
-        self.withdrawn: Callable[[], bool] = lambda: False  # true after `sbi-bridge unsubscribe`
+        self.withdrawn = withdrawn
         self.registrations = 0  # how often we have had to register
         self.introduced = False  # whether the NRF first heard of us from this process
         self._client = client

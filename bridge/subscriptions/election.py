@@ -19,18 +19,21 @@ from bridge.kafka.adapter import FAILURES
 from bridge.kafka.cluster import Cluster
 from bridge.logs import log
 from bridge.loops import Loop, Restart
+from bridge.tasks import Tasks
 
 # Kafka takes a commit only from a current member, and gives the partition away after 10 s of silence.
 # So each commit proves the lead for a while, and a leader that is cut off stops before another starts.
 _LEASE = 5.0
 _RENEW_EVERY = 1.0
+_HANDOVER = 10.0
 
 
 class Election(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, cluster: Cluster, catch_up: Callable[[], Awaitable[None]]) -> None:
+        """`catch_up` reads all that an earlier leader wrote, and is awaited before this replica leads."""
         self.since = 0.0
+        self.steps = Tasks()  # what this replica does as the leader; they end before it yields
         self.health = Health("the election of a leader")
-        self.before_yielding: Callable[[], Awaitable[None]] | None = None
         self._loop = Loop("leader", self.health)
         self._cluster = cluster
         self._catch_up = catch_up
@@ -85,8 +88,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_revoked(self, revoked: Any) -> None:
         self._resign()
-        if self.before_yielding:  # the group waits, so the next leader sees all that this one did
-            await self.before_yielding()
+        await self.steps.finish(_HANDOVER)  # the group waits, so the next leader sees all that this one did
 
     async def on_partitions_assigned(self, assigned: Any) -> None:
         self._held = self._partition in assigned

@@ -6,8 +6,9 @@ from collections.abc import Awaitable, Callable
 
 from bridge.avro import catalog
 from bridge.avro.catalog import FEED, Record
+from bridge.kafka.publisher import Publisher
+from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import Cause, Entry, Phase
-from bridge.subscriptions.store import Store
 
 _NAMESPACE = uuid.UUID("6f1d3c52-7b0e-4a59-9d41-2c8e5a7f30b6")
 _RESTARTED: dict[str, bool] = {Cause.RESTARTED: True, Cause.EXPIRED: False, Cause.TERMINATED: False}
@@ -27,22 +28,26 @@ def changes(before: Entry | None, after: Entry) -> list[tuple[str, str, Entry]]:
     return [("STARTED", Cause.RECONFIGURED, after)] if before.digest != after.digest else []
 
 
-def attach(store: Store, publish: Callable[[list[Record]], Awaitable[object]]) -> None:
-    """Publish each change before the store saves it.
+class Feed:
+    def __init__(self, publish: Callable[[list[Record]], Awaitable[object]]) -> None:
+        self._publish = publish
 
-    If the leader dies between the two, the next one publishes the record again, with the same eventId.
-    """
+    async def announce(self, before: Entry | None, after: Entry, evidence: Evidence) -> None:
+        """Publish a change that is about to be saved.
 
-    async def announce(before: Entry | None, after: Entry) -> None:
-        if records := [_record(store, *change) for change in changes(before, after)]:
-            await publish(records)
+        If the leader dies between the two, the next one publishes the record again, with the same eventId.
+        """
+        if records := [_record(evidence, *change) for change in changes(before, after)]:
+            await self._publish(records)
 
-    store.before_saving = announce
+
+def feed_of(publisher: Publisher) -> Feed | None:
+    return Feed(publisher.publish) if FEED in publisher.cluster.settings.derived_topics else None
 
 
-def _record(store: Store, change: str, reason: str, entry: Entry) -> Record:
-    micros, deliveries = time.time_ns() // 1000, store.evidence.of(entry.slot)
-    proofs = (entry.confirmed_at, entry.renewed_at, store.evidence.read_at.get(entry.slot, 0))
+def _record(evidence: Evidence, change: str, reason: str, entry: Entry) -> Record:
+    micros, deliveries = time.time_ns() // 1000, evidence.of(entry.slot)
+    proofs = (entry.confirmed_at, entry.renewed_at, evidence.read_at.get(entry.slot, 0))
     confirmed = max(*proofs, deliveries.at if deliveries.generation == entry.generation else 0)
     row = {
         "eventId": str(

@@ -29,11 +29,9 @@ from bridge.subscriptions.planning.planner import (
 )
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 from bridge.subscriptions.store import Store, Superseded
-from bridge.tasks import Tasks
 
 _TICK = 0.25
 _BREATHER = 0.02  # between passes, so that many finished steps cost one pass
-_HANDOVER = 10.0
 _SHARE_EVERY = 30.0
 _SHARE_COUNTS_EVERY = 1.5
 
@@ -46,7 +44,7 @@ class Runner:
         self._store = store
         self._election = election
         self._context = Context(core, tokens, store, pipeline, lambda: election.leading)
-        self._steps = Tasks()
+        self._steps = election.steps
         self._busy: set[str] = set()  # slots
         self._load: Counter[str] = Counter()  # steps under way at each producer
         self._check_at: dict[str, float] = {}
@@ -54,7 +52,6 @@ class Runner:
         self._stopping = False
         self._health = Health("saving the state")
         self._loop = Loop("planner", Health("planning the subscriptions"))
-        election.before_yielding = lambda: self._steps.finish(_HANDOVER)
 
     async def run(self) -> None:
         await self._loop.run(self._keep_planning)

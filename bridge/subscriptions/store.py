@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiokafka import TopicPartition
@@ -17,6 +17,7 @@ from bridge.kafka.writer import Writer
 from bridge.logs import scrub
 from bridge.loops import Loop, Restart
 from bridge.spool.commit import GroupCommit
+from bridge.subscriptions.feed import Feed
 from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import FORMAT, Deliveries, Entry, Notice
 from bridge.tasks import Tasks
@@ -30,13 +31,17 @@ class Superseded(Permanent):
 
 
 class Store:
-    def __init__(self, cluster: Cluster, writer: Writer) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        writer: Writer,
+        feed: Feed | None = None,
+        on_notice: Callable[[str], None] = lambda name: None,
+    ) -> None:
+        """`feed` is told of each change before it is saved, and `on_notice` of each notice that is read."""
         self.entries: dict[str, Entry] = {}
         self.evidence = Evidence()
         self.notices: dict[str, float] = {}  # when each was last given
-        self.on_notice: Callable[[str], None] = lambda name: None
-        # It is given the entry that we know, and the one that is about to be written.
-        self.before_saving: Callable[[Entry | None, Entry], Awaitable[None]] | None = None
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
@@ -48,6 +53,8 @@ class Store:
         self._loop = Loop("state", self.health)
         self._cluster = cluster
         self._writer = writer
+        self._feed = feed
+        self._on_notice = on_notice
         self._next: GroupCommit | None = None
         self._writing = asyncio.Lock()
         self._tasks = Tasks()
@@ -109,7 +116,7 @@ class Store:
                 self.evidence.take(slot, Deliveries.model_validate(stored))
             elif kind == "notice":
                 self.notices[slot] = Notice.model_validate(stored).at
-                self.on_notice(slot)
+                self._on_notice(slot)
             else:
                 self._take_read(Entry.model_validate(stored))
         except (ValueError, TypeError, KeyError, RecursionError):
@@ -148,8 +155,8 @@ class Store:
         else:
             raise Superseded("another replica has changed this subscription meanwhile")
         entry = entry.but(serial=serial)
-        if self.before_saving:
-            await self.before_saving(before, entry)
+        if self._feed:
+            await self._feed.announce(before, entry, self.evidence)
         await self._write({f"entry/{entry.slot}": entry})
         self._take(entry)
         self.displaced.discard(entry.slot)

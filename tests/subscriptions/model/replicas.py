@@ -40,7 +40,9 @@ class Topic:
 class Replica:
     def __init__(self, loaded, topic, producer, laws):
         self.heard, self._laws, self._topic, self._read = {}, laws, topic, 0
-        self.election = SimpleNamespace(leading=False, since=0.0, health=SimpleNamespace(error=None))
+        self.election = SimpleNamespace(
+            leading=False, since=0.0, health=SimpleNamespace(error=None), steps=Tasks()
+        )
         self.store, self.tasks = Store(None, topic), Tasks()
         tokens, self._core = Tokens(loaded.settings.secrets), Core(loaded.settings)
         self._core.client._connect = lambda *where: producer
