@@ -9,10 +9,12 @@ from typing import Any, cast
 from aiohttp import StreamReader, web
 from aiohttp.http import HttpProcessingError
 
+from bridge.listener.heads import Heads
 from bridge.listener.intake import Intake
 from bridge.listener.messages import Answer, Request
 
 MAX_HEADERS = 64
+_MOST_NAMES = 1024
 
 
 class Http1(web.RequestHandler):
@@ -27,7 +29,7 @@ class Http1(web.RequestHandler):
             auto_decompress=False,
             max_line_size=limits.headers,
             max_field_size=limits.headers,
-            max_headers=MAX_HEADERS,
+            max_headers=_MOST_NAMES,
             keepalive_timeout=limits.idle_timeout,
         )
         self.last = False  # whether to close after the answer
@@ -36,7 +38,7 @@ class Http1(web.RequestHandler):
         self._header_limit = server.header_limit
         self._on_close = on_close
         self._head_since: float | None = None  # when the next request's first byte came
-        self._head_size = 0
+        self._heads = Heads()
 
     @property
     def _idle(self) -> bool:
@@ -47,16 +49,13 @@ class Http1(web.RequestHandler):
         return self.last and not self._messages
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
+        super().data_received(self._heads.filter(data))
         if self._messages:
-            self._latest, self._head_since, self._head_size = self._messages[-1][1], None, 0
-        elif data and (self._latest is None or self._idle):
-            self._head_since, self._head_size = (
-                self._head_since or time.monotonic(),
-                self._head_size + len(data),
-            )
-            if self._head_size > self._header_limit:
-                self.force_close()
+            self._latest, self._head_since = self._messages[-1][1], None
+        if self._heads.unfinished > self._header_limit:
+            self.force_close()
+        elif self._heads.size:
+            self._head_since = self._head_since or time.monotonic()
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A sender that has closed its half may still be listening for the answer."""

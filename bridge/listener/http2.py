@@ -109,12 +109,12 @@ class Http2(asyncio.Protocol):
 
     def _begin(self, event: Any) -> bool:
         fields, stream = event.headers, event.stream_id
-        headers = dict(fields)
+        headers = dict(reversed(fields))  # of a repeated header, the first counts
         request = Request(headers[b":method"], headers.get(b":path", b""), headers, "2", self._reply, stream)
         self._reading[stream] = request
         self._unanswered += 1
-        size = _FIELD_COST * len(fields)
-        for name, value in fields:
+        size = _FIELD_COST * len(headers)
+        for name, value in headers.items():
             size += len(name) + len(value)
         if not self._intake.begin(request, self._heard_at, size, self._header_limit):
             return False

@@ -411,3 +411,42 @@ async def test_clients_of_java_and_go_are_served(bridges, shared_world, mark, pr
     ran = await run(*command, notif_uri(bridges["both"]), json.dumps(marked(mark)))
     assert (ran.out.split(), ran.err) == (["204"] * 8, "")
     await Front(shared_world, bridges["both"], "2").read("smf.pdu-ses-est", mark, count=8)
+
+
+async def raw_status(front, headers, body):
+    connection = await front.connect()
+    connection.writer.write(f"POST {connection.path} HTTP/1.1\r\n{headers}\r\n".encode() + body)
+    try:
+        return await connection.status()
+    finally:
+        connection.writer.close()
+
+
+async def test_first_of_hundreds_of_content_types_counts(front, mark):
+    body, later = json.dumps(marked(mark)).encode(), "multipart/related; boundary=----Boundary"
+    if front.http == "2":  # whose client keeps to the size that we announce
+        headers = [*JSON.items(), *[("content-type", later)] * 150]
+        assert (await front.post(body, headers=headers)).status == 204
+    else:
+        repeats = f"content-type: {later}\r\nUser-Agent: smf\r\n" * 900
+        headers = f"Host: x\r\nContent-Type: application/json\r\n{repeats}Content-Length: {len(body)}\r\n"
+        assert await raw_status(front, headers, body) == 204
+    await front.read("smf.pdu-ses-est", mark)
+
+
+@pytest.mark.parametrize(
+    "doubt",
+    [
+        "Content-Length: {}\r\n",
+        "Content-Length: 0\r\n",
+        "Transfer-Encoding: chunked\r\n",
+        "Host: y\r\n",
+        "Content-Type: a\rContent-Length: 0\r\n",
+        "Content-Type: a\r\n 0\r\n",
+        "Content-Type: a\nContent-Length: 0\r\n",
+    ],
+)
+async def test_request_whose_framing_is_in_doubt_is_refused(shared_world, bridges, mark, doubt):
+    front, body = Front(shared_world, bridges["both"], "1.1"), json.dumps(marked(mark)).encode()
+    headers = f"Host: x\r\nContent-Type: application/json\r\nContent-Length: {{}}\r\n{doubt}"
+    assert await raw_status(front, headers.replace("{}", str(len(body))), body) == 400

@@ -1,0 +1,98 @@
+"""Drops the repeated headers of HTTP/1.1 requests before aiohttp's parser, which would refuse them.
+
+OpenAirInterface's SMF 1.5.0 sends one more Content-Type for each session that it has ever had, and only the
+first is true. To tell a head from a body this follows the framing, but it judges nothing: whatever it does
+not understand passes as it is, and the parser refuses that.
+"""
+
+import re
+from collections.abc import Callable
+
+_FIELD = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):([^\0-\x08\n-\x1f\x7f]*)\r\n").fullmatch
+_CHUNK_SIZE = re.compile(rb"[0-9A-Fa-f]{1,16}").match
+# These frame or route a request. Two of one is how requests are smuggled, so the parser must see both.
+_NEVER_DROPPED = frozenset({b"content-length", b"transfer-encoding", b"host", b"connection"})
+MOST_DROPPED = 4_000_000  # bytes, from one head: some 70,000 of that SMF's sessions
+
+
+class Heads:
+    """For one connection."""
+
+    def __init__(self) -> None:
+        self.size = 0  # of the head that is arriving, without its repeats; 0 outside one
+        self._take: Callable[[bytes], bytes] = self._request_line  # what the next line is taken for
+        self._line = bytearray()  # whose end has yet to come
+        self._body_left = 0  # bytes of a body or a chunk, which pass unseen
+        self._begin()
+
+    def _begin(self) -> None:
+        self.size = self._dropped = 0
+        self._fields: dict[bytes, bytes] = {}
+        self._take = self._request_line
+
+    @property
+    def unfinished(self) -> int:
+        """How many bytes have come of a head, or of a line between chunks, that is not yet whole."""
+        return self.size + len(self._line)
+
+    def filter(self, data: bytes) -> bytes:
+        """What the parser should get of these bytes. A header is held back until its line is whole."""
+        kept, at = [], 0
+        while at < len(data):
+            if self._body_left:
+                kept.append(part := data[at : at + self._body_left])
+                self._body_left -= len(part)
+                at += len(part)
+                continue
+            end = data.find(b"\n", at) + 1 or len(data)
+            line, at = data[at:end], end
+            # The first line is never held, so that what is not HTTP at all is refused at once.
+            if self._take != self._request_line and (self._line or line[-1] != 10):
+                self._line += line
+                if line[-1] != 10:
+                    break
+                line, self._line = bytes(self._line), bytearray()
+            kept.append(self._take(line))
+        return b"".join(kept)
+
+    def _request_line(self, part: bytes) -> bytes:
+        if self.size or part.strip(b"\r\n"):  # empty lines may come before a request
+            self.size += len(part)
+            if part[-1] == 10:
+                self._take = self._header
+        return part
+
+    def _header(self, line: bytes) -> bytes:
+        if line == b"\r\n":
+            length, chunked = (
+                self._fields.get(b"content-length", b"").strip(),
+                b"transfer-encoding" in self._fields,
+            )
+            self._begin()
+            if chunked:
+                self._take = self._chunk_size
+            elif length.isdigit() and len(length := length.lstrip(b"0")) < 20:
+                self._body_left = int(length or 0)
+            return line
+        if field := _FIELD(line):
+            name = field[1].lower()
+            if name not in self._fields:
+                self._fields[name] = field[2]
+            elif name not in _NEVER_DROPPED:
+                self._dropped += len(line)
+                self.size += len(line) if self._dropped > MOST_DROPPED else 0
+                return b""
+        self.size += len(line)
+        return line
+
+    def _chunk_size(self, line: bytes) -> bytes:
+        if size := int(digits[0], 16) if (digits := _CHUNK_SIZE(line)) else 0:
+            self._body_left = size + len(b"\r\n")
+        else:
+            self._take = self._trailer
+        return line
+
+    def _trailer(self, line: bytes) -> bytes:
+        if line == b"\r\n":
+            self._begin()
+        return line
