@@ -270,7 +270,8 @@ class World(AsyncExitStack):
         await asyncio.to_thread(producer.commit_transaction if commit else producer.abort_transaction, 30)
 
     def audit(self):
-        """What must hold after any test: valid requests, and logs with nothing private and no surprise."""
+        """After any test: no crash, valid requests, and logs with nothing private and no surprise."""
+        assert [f.crashed for f in self.functions if getattr(f, "crashed", None)] == []
         if openapi.available():
             for function in self.functions:
                 for call in list(function.calls)[:200] if function.nf_type != "NF" else ():
