@@ -5,6 +5,7 @@ import base64
 import re
 import time
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from urllib.parse import quote_plus, urlencode
 
 from yarl import URL
@@ -79,4 +80,12 @@ def from_endpoint(
     # An ordinary web server: HTTP/1.1, not behind the SCP, and with no other host to be sent on to.
     issuer = Peer(str(URL(url).origin()), settings.Peer.model_construct(http="1.1", tls=tls, timeout=timeout))
     body, fix = urlencode(form).encode(), f"check token_url, client_id and client_secret in {setting}"
-    return AccessToken(lambda: client.request(issuer, "POST", url, body, headers), fix)
+    spellings = (secret, quote_plus(secret), headers.get("authorization", "").removeprefix("Basic "))
+
+    async def ask() -> Reply:
+        reply = await client.request(issuer, "POST", url, body, headers)
+        for spelling in () if reply.ok else filter(None, spellings):  # a refusal may quote our request
+            reply = replace(reply, body=reply.body.replace(spelling.encode(), b"[hidden]"))
+        return reply
+
+    return AccessToken(ask, fix)

@@ -1,6 +1,7 @@
 """A server's answer, and the error that it stands for."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
@@ -11,6 +12,8 @@ from bridge.errors import BridgeError, Permanent, Transient
 from bridge.logs import scrub
 
 _MAX_RETRY_AFTER = 3600.0
+_READ_AS_TEXT, _SHOWN_AS_TEXT = 2000, 200
+_TITLE = re.compile(r"<title>([^<]*)", re.IGNORECASE).search
 
 
 class Unanswered(Transient):
@@ -39,16 +42,16 @@ class Reply:
             return {}
         return document if isinstance(document, dict) else {}
 
+    @property
+    def cause(self) -> str | None:
+        """From its ProblemDetails."""
+        cause = self.json().get("cause")
+        return cause if isinstance(cause, str) else None
+
     def failure(self, fix: str | None = None) -> BridgeError:
-        """This answer as an error, with its ProblemDetails and the URL that was tried."""
+        """This answer as an error, with the server's reason and the URL that was tried."""
         details = self.json()
-        said = [details[key] for key in ("cause", "title", "detail", "error") if details.get(key)]
-        invalid = details.get("invalidParams")
-        for item in invalid[:5] if isinstance(invalid, list) else ():
-            said += (
-                [f"{item.get('param')} {item.get('reason', '')}".strip()] if isinstance(item, dict) else []
-            )
-        message = scrub(": ".join(map(str, [f"answered {self.status}", *said])))
+        message = scrub(": ".join([f"answered {self.status}", *(_reasons(details) or self._as_text())]))
         if self.method:
             message += f" ({self.method} {scrub(self.url.partition('?')[0])})"
         if self.setting and (self.status == 401 or (self.status == 403 and not details.get("cause"))):
@@ -59,6 +62,19 @@ class Reply:
             return Transient(message, self._retry_after(), fix=fix)
         return Permanent(message, fix=fix)
 
+    def _as_text(self) -> list[str]:
+        """The start of a body that is plain text, or the title of one that is a page."""
+        try:
+            text = self.body[:_READ_AS_TEXT].decode(
+                errors="ignore" if len(self.body) > _READ_AS_TEXT else "strict"
+            )
+        except UnicodeDecodeError:
+            return []
+        if text.lstrip().startswith(("<", "{", "[")):  # JSON may be our own request, with all that it names
+            text = title[1] if (title := _TITLE(text)) else ""
+        text = scrub(" ".join(text.split()))  # before the cut, which could leave half of an identity
+        return [text[:_SHOWN_AS_TEXT] + "…" * (len(text) > _SHOWN_AS_TEXT)] if text else []
+
     def _retry_after(self) -> float:
         text = self.headers.get("retry-after", "").strip()
         try:
@@ -66,3 +82,11 @@ class Reply:
         except (ValueError, OverflowError):
             return 0.0
         return min(max(seconds, 0.0), _MAX_RETRY_AFTER)
+
+
+def _reasons(details: dict[str, Any]) -> list[str]:
+    """What ProblemDetails, an OAuth2 error or a server's own JSON gives as the reason."""
+    said = [str(details[key]) for key in ("cause", "title", "detail", "error", "message") if details.get(key)]
+    invalid = details.get("invalidParams")
+    items = [item for item in invalid[:5] if isinstance(item, dict)] if isinstance(invalid, list) else []
+    return said + [f"{item.get('param')} {item.get('reason', '')}".strip() for item in items]
