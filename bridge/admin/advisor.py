@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from bridge.diagnosis import public_url
 from bridge.health import Health
+from bridge.services import APIS
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import requests
 from bridge.subscriptions.planning.state import Phase
@@ -64,7 +65,7 @@ class Advisor:
             and entry.phase is Phase.ACTIVE
             and time.time() - max(entry.confirmed_at, self._started) > _QUIET_CHECKS * goal.check_every
             and not self._store.evidence.of(slot).at
-            and not requests.holds_reports(goal.request)
+            and not requests.is_muted(APIS[goal.source.service].subscribing, goal.request or {})
         }
         if not names:
             return None

@@ -16,7 +16,7 @@ from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.planner import Observed, overruled
+from bridge.subscriptions.planning.planner import Observed, as_shown, overruled
 from bridge.subscriptions.planning.state import STATES, Entry, Phase
 from bridge.subscriptions.store import Store
 
@@ -138,6 +138,8 @@ class Status:
     def _subscription(self, entry: Entry, goal: Goal | None) -> Json:
         observed = Observed(revision=self.goals.revision, loaded_at=self.goals.loaded_at)
         own = self.store.evidence.own.get(entry.slot)
+        if goal:
+            entry = as_shown(goal, entry, self.store.evidence.of(entry.slot), time.time())
         implicit = goal and goal.request is None and entry.phase is Phase.PENDING
         return {
             "name": entry.subscription,

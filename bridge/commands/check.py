@@ -1,4 +1,4 @@
-"""`check`: validates the configuration, and with `--connect` probes what `run` needs, undoing any change."""
+"""`check`: validates the configuration. `--connect` only reads, and `--wait` undoes what it writes."""
 
 import asyncio
 import signal
@@ -42,8 +42,9 @@ async def check(arguments: Namespace) -> int:
 
 async def _connect(settings: Settings, arguments: Namespace, stack: AsyncExitStack) -> set[str]:
     """Gives the subjects that failed."""
-    core = Core(settings)
-    trial, running = Trial(settings, core), await machine.bridge_is_running(settings)
+    running = await machine.bridge_is_running(settings)
+    core = Core(settings, read_only=running or not arguments.wait)
+    trial = Trial(settings, core)
     stack.push_async_callback(_leave_the_nrf, core)
     probes = {
         _HERE: _this_machine(settings, None if running else trial, stack),

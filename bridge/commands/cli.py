@@ -75,7 +75,7 @@ def _add_running(commands: Any) -> None:
     init.add_argument("--stdout", action="store_true", help="print it instead")
     check = _command(commands, "check", "check.check", "Validate the configuration.")
     check.add_argument(
-        "--connect", action="store_true", help="also probe Kafka, the registry, the NRF and each producer"
+        "--connect", action="store_true", help="also read from Kafka, the registry, the NRF and each producer"
     )
     check.add_argument(
         "--wait", type=_duration, metavar="DURATION", help="also subscribe, until a first notification comes"

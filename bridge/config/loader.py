@@ -12,7 +12,6 @@ from bridge.config import request
 from bridge.config.document import Document, Stamp, spell, unknown
 from bridge.config.settings import Section, Settings
 from bridge.errors import BadConfiguration
-from bridge.services import APIS
 from bridge.services.terms import Place, Violation
 
 _Section = TypeVar("_Section", bound=Section)
@@ -52,9 +51,7 @@ def load(path: Path) -> Loaded:
     for name, subscription in subscriptions.items():
         producer = settings.producers.get(subscription.producer)
         if producer and not subscription.implicit:
-            subscriptions[name], own = request.build(
-                APIS[producer.service], subscription, settings.sbi.alt_addresses
-            )
+            subscriptions[name], own = request.build(producer, subscription, settings.sbi.alt_addresses)
             faults += [(("subscriptions", name, *place), message) for place, message in own]
     if faults:
         raise document.error(faults)

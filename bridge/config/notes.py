@@ -27,6 +27,9 @@ def notes(loaded: Loaded) -> Iterator[str]:
     if not settings.spool.enabled:
         yield "the spool is off, so notifications are refused whenever Kafka is away"
     yield from _empty_keys(loaded)
+    for name, producer in settings.producers.items():
+        if path := APIS[producer.service].subscribing.path_in(producer.api_root or ""):
+            yield f"producers.{name}.api_root ends in {path}, which the bridge adds itself; leave that out"
     yield from _requests(settings)
 
 

@@ -9,8 +9,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from bridge.config.document import Quoted, unknown
-from bridge.config.settings import Subscription
+from bridge.config.settings import Producer, Subscription
 from bridge.config.values import seconds
+from bridge.events.dialects import DIALECTS
 from bridge.events.repairs import repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
 from bridge.services import APIS
@@ -23,13 +24,14 @@ _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 
 
 def build(
-    api: Api, subscription: Subscription, alt_addresses: tuple[str, ...]
+    producer: Producer, subscription: Subscription, alt_addresses: tuple[str, ...]
 ) -> tuple[Subscription, list[Violation]]:
     """The subscription with its request written out, and its faults by their place within it.
 
     The state topic holds a digest of the request. So whatever a later version adds to the same configuration
     stays out of `request`, or an upgrade would change every live subscription.
     """
+    api = APIS[producer.service]
     subscribing, reader = api.subscribing, _Reader(api.subscribing.layout.supplied)
     written = subscription.request
     if written is None:
@@ -43,6 +45,8 @@ def build(
     request = reader.value(shape, _alternatives(subscribing, alt_addresses) | written, ("request",))
     if reader.faults:
         return subscription, _placed(subscription, subscribing, reader.faults)
+    if complete := DIALECTS[producer.dialect].completes.get(api.name):
+        request = complete(request)
     more: set[int] = set()
     if (
         subscription.send_features

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from bridge.errors import BridgeError
 from bridge.logs import printable
+from bridge.sbi.nrf import NotRegistered
 
 
 class Finding(NamedTuple):
@@ -31,4 +32,7 @@ async def collect(probe: Probe) -> list[Finding]:
             found.append(finding)
     except BridgeError as error:
         found.append(failure(error))
+    except NotRegistered as why:
+        text = f"not tried to the end, since the bridge is not registered and {why}"
+        found.append(Finding("note", text, "--wait 30s registers for as long as it runs"))
     return found

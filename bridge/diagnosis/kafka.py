@@ -10,7 +10,7 @@ from bridge.diagnosis.findings import Finding, Probe
 from bridge.kafka import topics
 from bridge.kafka.adapter import rights
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.registry import Registry
+from bridge.kafka.registry import READ_ONLY_ADVICE, Registry
 
 _GROUPS = ("leader", "acks")
 _RIGHTS = "grant it, or change the login in kafka.sasl or kafka.tls; docs/deployment.md lists the rights"
@@ -60,7 +60,7 @@ def _lacking_rights(kafka: Cluster, granted: dict[str, set[str]], groups: list[s
 
 
 async def registry(client: Registry, settings: Settings) -> Probe:
-    for topic in configured_topics(settings):
-        if topic != STATE:
-            await client.probe(catalog.for_topic(topic))
-    yield Finding("ok", "it takes the schemas")
+    known = [await client.probe(catalog.for_topic(t)) for t in configured_topics(settings) if t != STATE]
+    yield Finding("ok", f"it has {sum(known)} of the {len(known)} schemas, and none that conflicts")
+    if settings.kafka.schema_registry and settings.kafka.schema_registry.may_register:
+        yield Finding("note", "`run` will register them, which reading cannot try", READ_ONLY_ADVICE)

@@ -1,25 +1,25 @@
-"""Asks the NRF and the producers whether they would take our subscriptions, without making any."""
+"""Asks the NRF and the producers whether they would take our subscriptions, by reading alone."""
 
-from contextlib import suppress
+from collections.abc import Iterator
 
-from bridge.config.settings import Settings
+from bridge.config.settings import Producer, Settings
 from bridge.diagnosis.findings import Finding, Probe
-from bridge.errors import BridgeError, Permanent
+from bridge.errors import Permanent
+from bridge.events import dialects
 from bridge.events.dialects import DIALECTS
 from bridge.net.peer import Peer
 from bridge.net.reply import Reply
 from bridge.sbi import profiles
 from bridge.sbi.core import Core
-from bridge.sbi.nrf import Nrf
+from bridge.sbi.nrf import NOT_AN_NRF, Nrf
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
-from bridge.services.subscribing import Subscribing
-from bridge.subscriptions.actions import create
+from bridge.services.terms import Json
+from bridge.subscriptions.actions import probe
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.goal import paths_of
 
-PROBE_ID = "sbi-bridge-probe"  # of a subscription that does not exist
-_NOT_JSON = b"{"  # no producer can make a subscription of it, and one that has the route answers 400
+_NO_SUCH_API = ("RESOURCE_URI_STRUCTURE_NOT_FOUND", "INVALID_API")  # TS 29.500 §5.2.7.2
 _MOST_PROBED = 20
 
 
@@ -28,7 +28,10 @@ async def nrf(client: Nrf) -> Probe:
     await client.register()
     try:
         found = profiles.read(await client.discover(subscribing, {}), subscribing.service_name).instances
-    except Permanent as error:  # it matters only to producers with `discover`, whose own probes then fail
+    except Permanent as error:
+        if error.fix == NOT_AN_NRF:
+            raise
+        # It matters only to producers with `discover`, whose own probes then fail.
         yield Finding("note", f"discovery {error.message}", error.fix)
     else:
         yield Finding("ok", f"it knows {len(found)} SMFs")
@@ -50,49 +53,44 @@ async def instances(core: Core, settings: Settings, name: str) -> list[Instance 
 
 async def producer(core: Core, settings: Settings, name: str) -> Probe:
     options = settings.producers[name]
-    own = [subscription for subscription in settings.subscriptions.values() if subscription.producer == name]
+    requests = [s.request for s in settings.subscriptions.values() if s.producer == name and s.request]
+    subscribing, paths = APIS[options.service].subscribing, paths_of(options)
+    elsewhere = [path for dialect in DIALECTS.values() for path in dialect.paths.get(options.service, ())]
+    to_try = dict.fromkeys([*paths, *elsewhere]) if requests else paths[:1]
     for found in await instances(core, settings, name):
         root = found.root if found else options.api_root or ""
         peer = core.peer(name, root, options.http, found.ids[0] if found else None)
-        subscribing = APIS[options.service].subscribing
-        paths = paths_of(options)
-        read = await core.client.request(peer, "GET", f"{root}{paths[0]}{subscribing.collection}/{PROBE_ID}")
-        if read.status == 401 or (read.status == 403 and not own):
-            raise read.failure()
-        notes = []
-        if any(not subscription.implicit for subscription in own):
-            notes = await _takes_subscriptions(core, peer, subscribing, paths, options.service)
-            if read.status in (405, 501) and not subscribing.patches:
-                fix = "set `silence` on its subscriptions, so that a restart is noticed"
-                notes.append(Finding("note", "it cannot read subscriptions back", fix))
+        path, answer = await probe.read_unknown(core.client.request, peer, subscribing, to_try)
+        if answer.status in (401, 502, 503, 504):
+            raise answer.failure()
+        notes = list(_judge(peer, options, path, answer, requests)) if requests else []
         yield Finding("ok", f"{root} answers over HTTP/{options.http}")
         for note in notes:
             yield note
 
 
-async def _takes_subscriptions(
-    core: Core, peer: Peer, subscribing: Subscribing, paths: tuple[str, ...], service: str
-) -> list[Finding]:
-    async def post(*tried: str) -> Reply:
-        return await create.post(core.client.request, peer, subscribing, tried, _NOT_JSON)
-
-    if (reply := await post(*paths)).status in answers.NOT_SUPPORTED:
-        for name, dialect in DIALECTS.items():
-            for path in dialect.paths.get(service, ()):
-                if path not in paths and (await post(path)).status not in answers.NOT_SUPPORTED:
-                    raise Permanent(
-                        f"it serves this API at {path}", fix=f"set {peer.setting}.dialect to {name}"
-                    )
-        raise answers.no_such_api(reply, subscribing, peer)
-    if reply.status in (401, 403, 502, 503, 504):
-        raise reply.failure()
-    if reply.ok:
-        with suppress(BridgeError):
-            if url := answers.created_url(reply, subscribing, peer):
-                await core.client.request(peer, "DELETE", url)
-    if reply.ok or (await post(f"/{PROBE_ID}/v1")).status == reply.status:
-        if other := answers.other_function(reply, subscribing):
-            raise Permanent(f"{peer.root} is an {other}", fix=f"check {peer.setting}.api_root")
-        text = f"it answers {reply.status} to nonsense too, so it is not known to take subscriptions"
-        return [Finding("note", text, "--wait 30s makes a real one")]
-    return []
+def _judge(
+    peer: Peer, options: Producer, path: str, answer: Reply, requests: list[Json]
+) -> Iterator[Finding]:
+    """What the answer to a read shows. Raises if the producer would not take these requests."""
+    subscribing = APIS[options.service].subscribing
+    dialect = dialects.recognise_answer(options.service, answer.body)
+    if path not in paths_of(options):
+        fix = f"dialect to {dialect}" if dialect and not options.api_path else f"api_path to {path}"
+        raise Permanent(f"it serves this API at {path}", fix=f"set {peer.setting}.{fix}")
+    has_api = answer.ok or answer.cause == "SUBSCRIPTION_NOT_FOUND"
+    if answers.other_function(answer, subscribing) or (
+        not has_api and (answer.cause in _NO_SUCH_API or subscribing.path_in(peer.root))
+    ):
+        raise answers.no_such_api(answer, subscribing, peer)
+    for request in requests:
+        probe.refuse_to_crash(peer, options.service, answer, request)
+    if dialect not in (None, options.dialect):
+        yield Finding("note", f"it answers like {dialect}", f"set {peer.setting}.dialect to {dialect}")
+    if answer.status in (405, 501) and not subscribing.patches:
+        fix = "set `silence` on its subscriptions, so that a restart is noticed"
+        yield Finding("note", "it cannot read subscriptions back", fix)
+    if not has_api and not dialect:
+        said = answer.failure()
+        text = f"a read does not show that it takes subscriptions: it {said.message}"
+        yield Finding("note", text, said.fix or "--wait 30s makes a real one")

@@ -16,10 +16,9 @@ _SETTING = "sbi.public_url"
 async def obstacle(sbi: Sbi, url: str | None = None) -> Obstacle | None:
     """None if a bridge answers at `url`, by default the public one."""
     target = URL((url or sbi.public_url) + PROBE_PATH)
-    request = f"GET {target.raw_path} HTTP/1.1\r\nHost: {target.raw_authority}\r\nConnection: close\r\n\r\n"
     with suppress(OSError):
         context = reach.trusting_anyone() if target.scheme == "https" else None
-        reaction = await reach.knock(target, context, request.encode())
+        reaction = await reach.knock(target, context, reach.plain_get(target))
         # With `client_ca` we cannot get past the handshake, but we know our own certificate.
         if (
             reaction.certificate

@@ -21,6 +21,7 @@ from bridge.net.peer import Peer
 from bridge.sbi.core import Core, product
 from bridge.services import APIS
 from bridge.services.subscribing import Subscribing
+from bridge.subscriptions.actions import probe
 from bridge.subscriptions.actions.create import post
 from bridge.subscriptions.actions.delete import remove
 from bridge.subscriptions.planning import answers, requests
@@ -49,9 +50,14 @@ class Trial:
 
     async def run(self, name: str, time_limit: float, may_leave: bool) -> Probe:
         settings, arrival = self._settings, self._arrivals[name]
-        own = [n for n, s in settings.subscriptions.items() if s.producer == name and not s.implicit]
+        subscribing = APIS[settings.producers[name].service].subscribing
+        own = [
+            n
+            for n, s in settings.subscriptions.items()
+            if s.producer == name and s.request and not requests.is_muted(subscribing, s.request)
+        ]
         if not own:
-            yield Finding("note", "not waited for, as the bridge makes no subscription there")
+            yield Finding("note", "not waited for, as its subscriptions are implicit or muted")
             return
         found, left = (await producers.instances(self._core, settings, name))[0], list[Finding]()
         goals = [goal_of(settings, subscription, "", found) for subscription in own]
@@ -83,19 +89,19 @@ class Trial:
         return self._core.peer(source.producer, source.root, source.http, source.instance), subscribing
 
     async def _can_delete(self, goal: Goal) -> bool:
-        """Whether a DELETE of an unknown id gets ProblemDetails. A bare 404 means no such route."""
-        peer, subscribing = self._way_to(goal.source)
-        if goal.source.service in dialects.DIALECTS[goal.source.dialect].cannot_delete:
-            return False
-        url = f"{peer.root}{goal.paths[0]}{subscribing.collection}/{producers.PROBE_ID}"
-        reply = await self._core.client.request(peer, "DELETE", url)
-        return reply.ok or (reply.status in (400, 404) and bool(reply.json()))
+        """Whether it is known to, or a read shows that it serves single subscriptions."""
+        (peer, subscribing), dialect = self._way_to(goal.source), dialects.DIALECTS[goal.source.dialect]
+        if goal.source.service in (*dialect.cannot_delete, *dialect.deletes_by_event):
+            return goal.source.service in dialect.deletes_by_event
+        _, answer = await probe.read_unknown(self._core.client.request, peer, subscribing, goal.paths)
+        allowed = "DELETE" in answer.headers.get("allow", "")
+        return answer.ok or allowed or (answer.status in (400, 404) and bool(answer.json()))
 
     async def _subscribe(self, goal: Goal, cleanup: AsyncExitStack, left: list[Finding]) -> None:
         (peer, subscribing), source = self._way_to(goal.source), goal.source
         uri = self._tokens.notif_uri(self._settings.sbi.public_url, source)
         body = subscribing.body(
-            requests.unmuted(goal.request or {}),
+            goal.request or {},
             source.subscription,
             uri,
             self._core.instance_id,

@@ -1,27 +1,33 @@
 """What one make of producer does that the value alone cannot reveal."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from bridge.events.repairs import Repair, as_text
+from bridge.services.terms import Json
 
 
 @dataclass(frozen=True)
 class Dialect:
     # By kind of value. These see valid values too, and return the value itself to leave it alone.
     values: Mapping[str, Repair] = field(default_factory=dict)
-    # By event: the attribute that was sent, and the one that was meant.
-    moves: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # By event: the attribute that was sent, and the one that was meant. None stands for a filler.
+    moves: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     # By service: API paths to try when the standard one is not found.
     paths: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # By service: gives a request the optional attributes without which it would crash.
+    completes: Mapping[str, Callable[[Json], Json]] = field(default_factory=dict)
+    cannot_change: tuple[str, ...] = ()  # the services at which it hangs up on a PATCH
     cannot_delete: tuple[str, ...] = ()  # the services at which it keeps a subscription until it restarts
     deletes_by_event: tuple[str, ...] = ()  # those at which one DELETE removes only one of its events
     ignores_expiry: tuple[str, ...] = ()  # those at which it echoes an expiry that means nothing
-    running_totals: bool | None = None  # whether the counters in its `customized_data` only ever grow
+    running_totals: bool | None = None  # whether its counters of usage only ever grow
     # By service: a pattern for the text received at each pointer, all of which match in its events.
     signs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # By service: words of its own in its answer to a GET of an unknown subscription.
+    says: Mapping[str, bytes] = field(default_factory=dict)
 
 
 _IMSI = re.compile(r"[0-9]{5,15}").fullmatch
@@ -54,6 +60,23 @@ def _labelled_dnn(value: Any) -> Any:
     return value[1:] if len(value[1:].partition(".")[0]) == ord(value[0]) else value
 
 
+def _with_every_enumeration(request: Json) -> Json:
+    """The UPF of fatemeshafiee/open5gs-ees reads each of these without looking whether it is there."""
+    wanted = request["subscription"]
+    events = [
+        {
+            "granularityOfMeasurement": "PER_SESSION",
+            "reportingSuggestionInfo": {"reportingUrgency": "NON_DELAY_TOLERANT"},
+        }
+        | event
+        for event in wanted["eventList"]
+    ]
+    mode = {"notifFlag": "ACTIVATE"} | wanted["eventReportingMode"]
+    muting = {"subscription": "CLOSE", "bufferedNotifs": "SEND_ALL"} | mode.get("mutingExcInstructions", {})
+    completed = {"eventList": events, "eventReportingMode": mode | {"mutingExcInstructions": muting}}
+    return request | {"subscription": wanted | completed}
+
+
 DIALECTS = {
     "standard": Dialect(),
     "oai": Dialect(
@@ -73,6 +96,7 @@ DIALECTS = {
         running_totals=False,
         ignores_expiry=("amf",),
         signs={"smf": {"/timeStamp": '"[34][0-9]{9}"'}, "amf": {"/timeStamp": "[0-9]{10}", "/supi": ""}},
+        says={"smf": b"API has not been implemented yet", "amf": b"The requested method does not exist"},
     ),
     "coresim": Dialect(
         cannot_delete=("smf", "amf"),
@@ -81,6 +105,15 @@ DIALECTS = {
         signs={
             service: {"/timeStamp": '"?[12][0-9]{9}"?', "/gpsi": '"[+][0-9]+"'} for service in ("smf", "amf")
         },
+    ),
+    "open5gs": Dialect(
+        moves={event: {"snssai": None} for event in ("USER_DATA_USAGE_MEASURES", "USER_DATA_USAGE_TRENDS")},
+        completes={"upf": _with_every_enumeration},
+        cannot_change=("upf",),
+        cannot_delete=("upf",),
+        running_totals=True,
+        signs={"upf": {"/snssai/sd": '"[0-9]{5}"', "/achievedSampRatio": "0"}},
+        says={"upf": b'"Not implemented 2"'},
     ),
 }
 
@@ -94,3 +127,17 @@ def recognise(service: str, deviations: Mapping[str, str] | None) -> str | None:
         if signs and all(re.fullmatch(sign, deviations.get(at, "")) for at, sign in signs.items()):
             return name
     return None
+
+
+def recognise_answer(service: str, body: bytes) -> str | None:
+    """The dialect of which this answer to a GET of an unknown subscription is typical."""
+    return next((name for name, d in DIALECTS.items() if service in d.says and d.says[service] in body), None)
+
+
+def crashed_by(service: str, request: Json) -> list[str]:
+    """The dialects whose producers would crash on this request, valid though it is."""
+    return [
+        name
+        for name, d in DIALECTS.items()
+        if service in d.completes and d.completes[service](request) != request
+    ]

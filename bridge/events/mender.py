@@ -40,11 +40,15 @@ class Mender:
         self.extensions: dict[str, str] = {}
         self.deviations: dict[str, str] = {}
 
-    def event(self, shape: Object, raw: dict[str, Any], moves: Mapping[str, str]) -> dict[str, Any]:
+    def event(self, shape: Object, raw: dict[str, Any], moves: Mapping[str, str | None]) -> dict[str, Any]:
         for sent, meant in moves.items():
             if sent in raw and meant not in raw:
                 self._deviate(f"/{sent}", raw[sent])
-                raw = {meant if name == sent else name: value for name, value in raw.items()}
+                raw = {
+                    new: value
+                    for name, value in raw.items()
+                    if (new := meant if name == sent else name) is not None
+                }
         return self._object(shape, raw, "")
 
     def _value(self, shape: Shape, raw: Any, pointer: str) -> Any:

@@ -37,7 +37,7 @@ class Reader:
         self._moves = self.dialect.moves.get(event.name, {})
         self._needed = event.scoped.get(scope, ())
         # A dialect can give a valid value another meaning, so it has no short cut.
-        self._validate = None if self.dialect.values else _validator(model)
+        self._validate = None if self.dialect.values or self._moves else _validator(model)
 
     def read(self, raw: Row, source: Source, may_be_huge: bool) -> Row:
         """The event's own columns, with its `extensions` and `deviations`."""

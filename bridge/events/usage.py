@@ -37,9 +37,10 @@ def rows(measure: Measure, topic: str, row: Row, raw: Row, dialect: Dialect) -> 
 
 def _from_the_upf(row: Row, raw: Row, dialect: Dialect) -> Iterator[Row]:
     for item in filter(None, row.get("userDataUsageMeasurements") or ()):
-        own = {"appId": item.get("appId")}
+        own = {"appId": item.get("appId"), "cumulative": dialect.running_totals}
         if (start := row.get("startTime")) is not None:
-            own["startTime"], own["endTime"], own["cumulative"] = start, row.get("timeStamp"), False
+            own["startTime"], own["endTime"] = start, row.get("timeStamp")
+            own["cumulative"] = bool(dialect.running_totals)
         for part in _UPF_PARTS:
             for name, value in item[part].items() if item.get(part) else ():
                 if value is not None and name in _UPF_COLUMNS:

@@ -17,9 +17,10 @@ from bridge.net import tls
 MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
 _MAX_ANSWER = 4_000_000
 _MAX_REMEMBERED = 1000
+_NO_SUCH_SCHEMA = (40401, 40403)  # the registry's codes for an unknown subject, and an unknown schema
 _SETTING = "kafka.schema_registry"
 _PATH_ADVICE = f"is the URL right, with its path? Check {_SETTING}.url"
-_READ_ONLY_ADVICE = (
+READ_ONLY_ADVICE = (
     f"if this login may only read, set {_SETTING}.register: false, "
     "and run `sbi-bridge schemas register` once with one that may write"
 )
@@ -65,20 +66,20 @@ class Registry:
             )
         raise Permanent(
             f"the registry at {self._settings.url} answered {status} for {subject}: {said}",
-            fix=_READ_ONLY_ADVICE if status == 422 else _PATH_ADVICE,
+            fix=READ_ONLY_ADVICE if status == 422 else _PATH_ADVICE,
         )
 
-    async def probe(self, schema: Schema) -> None:
-        """Raise what `id_of` would raise, without registering anything."""
+    async def probe(self, schema: Schema) -> bool:
+        """Whether the schema is registered already. Raises what `id_of` would, as far as reading shows."""
         if not self._settings.may_register:
             await self.id_of(schema)
-            return
+            return True
         subject, first = self.subject(schema), catalog.history()[schema.fingerprint].as_first_written
         text = {"schema": json.dumps(first.definition)}
-        # A registry checks the right to write before it finds that the schema is of no known kind.
-        nonsense = {"schema": "{", "schemaType": "SBI_BRIDGE_PROBE"}
-        status, _ = await self._call("POST", f"/subjects/{subject}/versions", nonsense, tolerate=500)
-        if status in (404, 405) or status < 400:
+        status, answer = await self._call("POST", f"/subjects/{subject}", text)  # a look-up
+        if status == 200 and "id" in answer:
+            return True
+        if answer.get("error_code") not in _NO_SUCH_SCHEMA:
             raise Permanent(f"{self._settings.url} is not a schema registry", fix=_PATH_ADVICE)
         path = f"/compatibility/subjects/{subject}/versions/latest"
         if (await self._call("POST", path, text, tolerate=403))[1].get("is_compatible") is False:
@@ -87,11 +88,9 @@ class Registry:
                 fix="use another kafka.topic_prefix, or remove that subject",
             )
         _, answer = await self._call("GET", f"/mode/{subject}?defaultToGlobal=true", tolerate=403)
-        if (
-            answer.get("mode") == "READONLY"
-            and (await self._call("POST", f"/subjects/{subject}", text))[0] != 200
-        ):
-            raise Permanent(f"the registry is read-only, and lacks {subject}", fix=_READ_ONLY_ADVICE)
+        if answer.get("mode") == "READONLY":
+            raise Permanent(f"the registry is read-only, and lacks {subject}", fix=READ_ONLY_ADVICE)
+        return False
 
     async def reframe(self, records: list[Record]) -> list[Record]:
         """The same records in Confluent's framing, each under the schema version that wrote it."""
@@ -167,7 +166,7 @@ class Registry:
             writing = response.status == 403 and path.startswith("/subjects/") and path.endswith("/versions")
             raise Permanent(
                 f"the schema registry at {settings.url} answered {response.status}",
-                fix=_READ_ONLY_ADVICE if writing else f"check its credentials in {_SETTING}",
+                fix=READ_ONLY_ADVICE if writing else f"check its credentials in {_SETTING}",
             )
         try:
             answer = json.loads(text)

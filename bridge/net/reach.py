@@ -1,4 +1,7 @@
-"""Finds out why a server cannot be reached, by trying one layer at a time: name, port, TLS, HTTP version."""
+"""Finds out why a server cannot be reached, by trying one layer at a time: name, port, TLS, HTTP version.
+
+To a server, another protocol is garbage. So one is tried only after the likelier ones have gone unanswered.
+"""
 
 import asyncio
 import socket
@@ -13,11 +16,7 @@ from bridge.logs import scrub
 from bridge.net import certificates, tls
 
 _TIME_LIMIT = 1.5  # for each attempt
-# An opening that asks for nothing, in each version of HTTP. HTTP/2's is its preface and empty SETTINGS.
-_OPENINGS = {
-    "2": b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0",
-    "1.1": b"OPTIONS / HTTP/1.1\r\nHost: sbi-bridge-probe\r\nConnection: close\r\n\r\n",
-}
+_HTTP2_OPENING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0"  # the preface, and empty SETTINGS
 _ALPN = {"2": "h2", "1.1": "http/1.1"}
 _OUT_OF_DATE, _WRONG_NAME = (9, 10), (62, 64)  # OpenSSL's verification results
 
@@ -40,6 +39,11 @@ def trusting_anyone() -> ssl.SSLContext:
     return context
 
 
+def plain_get(url: URL) -> bytes:
+    headers = f"Host: {url.raw_authority}\r\nUser-Agent: sbi-bridge\r\nConnection: close\r\n"
+    return f"GET {url.raw_path} HTTP/1.1\r\n{headers}\r\n".encode()
+
+
 async def knock(url: URL, context: ssl.SSLContext | None, say: bytes = b"") -> Reaction:
     """Connect, say something, and read the start of the answer. Raises OSError if it cannot connect."""
     async with asyncio.timeout(_TIME_LIMIT):
@@ -59,8 +63,8 @@ async def knock(url: URL, context: ssl.SSLContext | None, say: bytes = b"") -> R
     return Reaction(certificate, answer)
 
 
-async def at_the_port(url: URL, address: str) -> Obstacle | None:
-    """`address` is the setting that holds the URL."""
+async def at_the_port(url: URL, address: str, http: str = "1.1") -> Obstacle | None:
+    """`address` is the setting that holds the URL, and `http` the version that it should speak."""
     try:
         await knock(url, None)
     except socket.gaierror:
@@ -69,12 +73,14 @@ async def at_the_port(url: URL, address: str) -> Obstacle | None:
         return Obstacle("no connection is made", f"check {address}, and any firewall on the way")
     except OSError:
         return Obstacle("nothing listens there", f"check the host and port in {address}")
+    if url.scheme == "http" and await _speaks_plain_http(url, http):
+        return None
     try:
         await knock(url, trusting_anyone())
     except ssl.SSLError as error:
         speaks_tls = "ALERT" in (error.reason or "")
     except OSError:  # it hung up, as do plain servers and those that demand a client's certificate
-        speaks_tls = url.scheme == "https" and not await _speaks_plain_http(url)
+        speaks_tls = url.scheme == "https" and not await _speaks_plain_http(url, http)
     else:
         speaks_tls = True
     if speaks_tls and url.scheme == "http":
@@ -87,7 +93,7 @@ async def at_the_port(url: URL, address: str) -> Obstacle | None:
 async def diagnose(url: URL, http: str, files: ClientTls | None, section: str, key: str) -> Obstacle | None:
     """What stands in the way of a request, if any of the usual things does. `key` holds the URL."""
     address = f"{section}.{key}"
-    if obstacle := await at_the_port(url, address):
+    if obstacle := await at_the_port(url, address, http):
         return obstacle
     secure = (files or ClientTls()) if url.scheme == "https" else None
     with suppress(OSError):
@@ -135,15 +141,17 @@ async def _speaks(url: URL, files: ClientTls | None, http: str) -> bool:
     if context:
         context.set_alpn_protocols([_ALPN[http]])
     try:
-        answer = (await knock(url, context, _OPENINGS[http])).answer
+        answer = (
+            await knock(url, context, _HTTP2_OPENING if http == "2" else plain_get(url.origin()))
+        ).answer
     except (ssl.SSLError, ConnectionResetError):
         return False
     return answer.startswith(b"HTTP/1.") if http == "1.1" else answer[3:4] == b"\4"  # a SETTINGS frame
 
 
-async def _speaks_plain_http(url: URL) -> bool:
+async def _speaks_plain_http(url: URL, likelier: str) -> bool:
     with suppress(OSError):
-        for http in _OPENINGS:
+        for http in dict.fromkeys([likelier, *_ALPN]):
             if await _speaks(url, None, http):
                 return True
     return False

@@ -76,7 +76,9 @@ class SimulatedProducer(Function):
             return json_answer(
                 201, made | ({"subscriptionId": url} if self.subscribing.patches else {}), location=url
             )
-        if collection != self.path + self.subscribing.collection or name not in self.subscriptions:
+        if collection not in (self.path + self.subscribing.collection, "/acks"):
+            raise Problem(404, "RESOURCE_URI_STRUCTURE_NOT_FOUND", "no such API")
+        if name not in self.subscriptions:
             raise Problem(404, "SUBSCRIPTION_NOT_FOUND", "no such resource")
         if call.method == "GET" and not self.subscribing.patches:
             return json_answer(200, self.subscriptions[name].body)

@@ -19,11 +19,16 @@ def product(settings: Settings) -> str:
 
 
 class Core:
-    def __init__(self, settings: Settings, withdrawn: Callable[[], bool] = lambda: False) -> None:
-        """`withdrawn` says whether `sbi-bridge unsubscribe` has taken us out of the NRF."""
+    def __init__(
+        self, settings: Settings, withdrawn: Callable[[], bool] = lambda: False, read_only: bool = False
+    ) -> None:
+        """`withdrawn` says whether `sbi-bridge unsubscribe` has taken us out of the NRF.
+
+        With `read_only` we never register there.
+        """
         self.client = SbiClient(product(settings))
         self.instance_id = instance_id(settings)
-        self.nrf = Nrf(self.client, settings, withdrawn) if settings.nrf else None
+        self.nrf = Nrf(self.client, settings, withdrawn, read_only) if settings.nrf else None
         self._producers: dict[str, Producer] = {}
         self.configure(settings)
 

@@ -32,11 +32,16 @@ from bridge.services.terms import Json
 _HEARTBEAT = 10
 # TS 29.571's pattern, which refuses such names as `bridge` and `bridge.5gc`.
 _FQDN = re.compile(r"([0-9A-Za-z]([-0-9A-Za-z]{0,61}[0-9A-Za-z])?\.)+[A-Za-z]{2,63}\.?").fullmatch
+NOT_AN_NRF = "is it an NRF? Check nrf.api_root"
 _ADVICE = {
     400: "check nrf.nf_type, nrf.plmns and nrf.address",
-    **dict.fromkeys((404, 405, 501), "is it an NRF? Check nrf.api_root"),
+    **dict.fromkeys((404, 405, 501), NOT_AN_NRF),
 }
 _STILL_HERE = [{"op": "replace", "path": "/nfStatus", "value": "REGISTERED"}]
+
+
+class NotRegistered(Exception):
+    """The NRF refuses something that it may grant once we register, which this process must not do."""
 
 
 def instance_id(settings: Settings) -> str:
@@ -48,7 +53,9 @@ def instance_id(settings: Settings) -> str:
 
 
 class Nrf:
-    def __init__(self, client: SbiClient, settings: Settings, withdrawn: Callable[[], bool]) -> None:
+    def __init__(
+        self, client: SbiClient, settings: Settings, withdrawn: Callable[[], bool], read_only: bool
+    ) -> None:
         """`withdrawn` is true after `sbi-bridge unsubscribe`, when we must not register again."""
         assert settings.nrf
         self.options = settings.nrf
@@ -57,6 +64,7 @@ class Nrf:
         self.registrations = 0  # how often we have had to register
         self.introduced = False  # whether the NRF first heard of us from this process
         self._client = client
+        self._stays_out = read_only and self.options.registers
         self._id = instance_id(settings)
         self._address = self.options.address or URL(settings.sbi.public_url).host or ""
         self._url = f"{self.options.api_root}/nnrf-nfm/v1/nf-instances/{self._id}"
@@ -89,7 +97,7 @@ class Nrf:
     async def register(self) -> None:
         """Do nothing if we are registered. It goes with no token, since a token needs a registration."""
         async with self._registering:
-            if self._registered:
+            if self._registered or self._stays_out:
                 return
             if self.withdrawn():
                 raise Transient("the bridge has left the NRF; restart or reload to register again")
@@ -155,7 +163,9 @@ class Nrf:
 
         async def ask() -> Reply:
             reply = await post()
-            if reply.status in (400, 401, 403, 404) and self.options.registers:  # it may have forgotten us
+            if reply.status in (400, 401, 403, 404) and self.options.registers:  # it may not know us
+                if self._stays_out and reply.json().get("error") != "invalid_scope":
+                    raise NotRegistered(f"the NRF {reply.failure().message}")
                 self._registered = False
                 reply = await post()
             if not reply.ok:
@@ -174,6 +184,8 @@ class Nrf:
         """A SearchResult. The service is not named in the query: some SMFs serve it and do not list it."""
         await self.register()
         wanted = {"target-nf-type": subscribing.nf_type, "requester-nf-type": self.options.nf_type}
+        # Open5GS 2.7.0 crashes on a query that has only those two and matches nothing.
+        wanted["requester-nf-instance-id"] = self._id
         wanted |= {name: _parameter(value) for name, value in query.items()}
         result = await self._search(wanted)
         if profiles.total_of(result) > len(result.get("nfInstances") or ()):
@@ -187,6 +199,8 @@ class Nrf:
     async def _search(self, query: dict[str, str]) -> Json:
         url = f"{self.options.api_root}/nnrf-disc/v1/nf-instances?{urlencode(query, quote_via=quote)}"
         reply = await self._client.request(self._discovery, "GET", url)
+        if reply.status in (401, 403) and self._stays_out:
+            raise NotRegistered(f"the NRF {reply.failure().message}")
         if not reply.ok:
             refused = "check `discover`, nrf.nf_type and nrf.oauth2" if reply.status in (400, 403) else None
             raise reply.failure(refused or _ADVICE.get(reply.status))
@@ -206,7 +220,8 @@ class Nrf:
             reply = await self._client.request(self._management, "PATCH", url, later)
             if reply.ok:
                 return url, _validity(reply, ends)
-            await self.unwatch(url)
+            if reply.status != 404:
+                await self.unwatch(url)
         wanted = {
             "nfStatusNotificationUri": notif_uri,
             "reqNfInstanceId": self._id,

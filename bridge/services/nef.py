@@ -63,6 +63,10 @@ API: Api = Api(
         events_at="eventsSubs",
         mask_at="suppFeat",
         expiry_at="monDur",
+        if_not_found=(
+            "Most NEFs have only the northbound API of TS 29.122, which the bridge does not speak: "
+            "subscribe at the AMF, SMF or AF itself"
+        ),
         reporting_at="eventsRepInfo",
         short_form=_short_form,
         violations=_violations,

@@ -225,6 +225,11 @@ API: Api = Api(
         events_at="eventSubs",
         mask_at="supportedFeatures",
         expiry_at="expiry",
+        if_not_found=(
+            "If it is OpenAirInterface's, set {producer}.dialect to oai. If it follows Release 15, set "
+            "{producer}.api_path to /nsmf_event-exposure/v1. If it has no event exposure, use "
+            "`implicit: true` through the PCF"
+        ),
         reporting_at=None,
         short_form=_short_form,
         violations=_violations,

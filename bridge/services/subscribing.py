@@ -1,8 +1,10 @@
 """How an API's subscriptions are made. Only this module knows the two layouts that requests come in."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urlsplit
 
 from bridge.models.times import to_text
 from bridge.services.terms import Json, Place, Target, Violation
@@ -66,6 +68,7 @@ class Subscribing:
     event_name_at: str | None = "event"  # None where the list of events holds bare names
     collection: str = "/subscriptions"
     alternatives_at: tuple[str, str, str] | None = None  # for our other IPv4, IPv6 and DNS addresses
+    if_not_found: str = ""  # advice for a 404 at the standard path, with `{producer}` for its setting
     needs_expiry: bool = False  # no subscription is endless, so we ask for a lease and renew it
     # What the specification forbids in a request, but 0.1.0 accepted. Such a configuration must still load,
     # so these are warnings, where `violations` are errors.
@@ -78,6 +81,12 @@ class Subscribing:
     @property
     def path(self) -> str:
         return f"/{self.service_name}/v1"
+
+    def path_in(self, root: str) -> str | None:
+        """The part of an apiRoot that belongs to the API's own path, if it has one."""
+        name = self.service_name.replace("-", "[-_]")
+        found = re.search(f"/{name}(/v[0-9]+)?({self.collection})?$|{self.collection}$", urlsplit(root).path)
+        return found[0] if found else None
 
     @property
     def patches(self) -> bool:

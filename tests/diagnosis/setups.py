@@ -13,8 +13,9 @@ from bridge.listener.messages import Answer
 from bridge.sandbox.function import json_answer
 from bridge.sandbox.nrf import SimulatedNrf
 from bridge.sandbox.waiting import free_port
+from tests.support import recorded
 from tests.support.needs import lacking
-from tests.support.quirks import Endpoint, Guarded, OaiSmf, RegistryDouble, Scp, Scripted
+from tests.support.quirks import Endpoint, Guarded, RegistryDouble, Scp, Scripted
 from tests.support.secured import login
 from tools.pki import Authority
 
@@ -22,9 +23,17 @@ WRONG, SOUND = {}, {}
 SESSIONS = {"sessions": {"producer": "smf", "events": ["PDU_SES_EST"]}}
 
 
-def wrong(*expected, code=1):
+SUBSCRIBING = ("--wait", "30s", "--leave-subscription")  # for what reading alone cannot show
+
+
+def wrong(*expected, code=1, flags=()):
     """`check --connect` must exit with `code`, and say all of these."""
-    return lambda setup: WRONG.setdefault(setup.__name__, (setup, code, expected))[0]
+
+    def register(setup):
+        setup.flags, WRONG[setup.__name__] = flags, (setup, code, expected)
+        return setup
+
+    return register
 
 
 def sound(*expected):
@@ -83,7 +92,7 @@ async def wrong_port(world, fixture):
     return at(nowhere())
 
 
-@wrong("end producers.smf.api_root before /nsmf-event-exposure/v1", "(POST http://127.0.0.1")
+@wrong("end producers.smf.api_root before /nsmf-event-exposure/v1", "(GET http://127.0.0.1")
 async def api_root_with_the_path(world, fixture):
     return at((await world.producer()).root + "/nsmf-event-exposure/v1")
 
@@ -125,12 +134,33 @@ async def wrong_scp(world, fixture):
     return at((await world.producer()).root, scp=nowhere())
 
 
-@wrong("set producers.smf.dialect to oai")
+@wrong("producers.smf.dialect to oai")
 async def oai_without_its_dialect(world, fixture):
-    return at((await world.start(OaiSmf())).root)
+    return at((await world.start(recorded.OaiSmf())).root, http="1.1")
 
 
-@wrong("producers.smf.api_root", "implicit: true")
+@wrong("producers.smf.api_path to /nsmf_event-exposure/v1")
+async def smf_of_release_15(world, fixture):
+    smf = await world.producer()
+    smf.path = "/nsmf_event-exposure/v1"
+    return at(smf.root)
+
+
+@wrong("northbound API of TS 29.122")
+async def nef_with_only_the_northbound_api(world, fixture):
+    nef = await world.producer("nef")
+    nef.path = "/3gpp-monitoring-event/v1"
+    return at(nef.root, service="nef") | {"subscriptions": {"s": {"producer": "smf", "events": ["UE_COMM"]}}}
+
+
+@wrong("reports none of these events", flags=SUBSCRIBING)
+async def event_that_the_producer_does_not_support(world, fixture):
+    smf = await world.start(Scripted())
+    smf.script["POST"].append(json_answer(501, {"cause": "UNSUPPORTED_EVENT_TYPE"}))
+    return at(smf.root)
+
+
+@wrong("producers.smf.api_root", "implicit: true", flags=SUBSCRIBING)
 async def smf_without_event_exposure(world, fixture):
     return at((await world.start(Endpoint(lambda call: Answer(501)))).root)
 
@@ -224,7 +254,7 @@ async def refusing_tokens(world, error):
     return at((await world.producer()).root, oauth2="nrf") | {"nrf": {"api_root": nrf.root}}
 
 
-@wrong("set a new nrf.instance_id")
+@wrong("set a new nrf.instance_id", flags=SUBSCRIBING)
 async def nrf_that_lost_its_certificates(world, fixture):
     return await refusing_tokens(world, "invalid_client")
 
@@ -333,11 +363,6 @@ async def registry_with(world, rights="all", **options):
     return {"kafka": {"schema_registry": {"url": registry.url, **options}}}
 
 
-@wrong("kafka.schema_registry.register: false")
-async def read_only_registry(world, fixture):
-    return await registry_with(world, "read subjects")
-
-
 @wrong("schemas register", "kafka.schema_registry.register")
 async def schemas_never_registered(world, fixture):
     return await registry_with(world, register=False)
@@ -403,7 +428,7 @@ async def smf_that_answers_get_with_501(world, fixture):
 
 @sound()
 async def oai_with_its_dialect(world, fixture):
-    return at((await world.start(OaiSmf())).root, dialect="oai")
+    return at((await world.start(recorded.OaiSmf())).root, dialect="oai", http="1.1")
 
 
 @sound()
@@ -419,7 +444,7 @@ async def notifications_over_mutual_tls(world, fixture):
     return {"sbi": {"tls": authority.issue("bridge") | {"client_ca": authority.ca}}}
 
 
-@sound("it knows 1 SMFs")
+@sound("it knows 1 SMFs", "the bridge is not registered", "--wait 30s registers")
 async def discovery_and_tokens_through_an_scp(world, fixture):
     nrf = await world.start(SimulatedNrf())
     nrf.add(smf := await world.start(Guarded(nrf)))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import signal
 
 import pytest
@@ -44,26 +45,55 @@ async def prepared(world, setup, brokers=None):
 
 @pytest.mark.parametrize(("setup", "code", "expected"), cases(WRONG))
 async def test_wrong_setup_names_its_setting(world, brokers, setup, code, expected):
-    ran = await cli("check", "--connect", "-c", (await prepared(world, setup, brokers)).config)
+    ran = await cli("check", "--connect", *setup.flags, "-c", (await prepared(world, setup, brokers)).config)
     said = ran.out + ran.err
     assert (ran.code, [text for text in expected if text not in said]) == (code, []), said
     assert "Traceback" not in said
 
 
+def only_reads(call):
+    """A token, a registry's look-up and its test of compatibility are asked for with POST."""
+    asking = re.fullmatch(r"/oauth2/token|.*/subjects/[^/]+|.*/compatibility/.*", call.path)
+    return call.method == "GET" or (call.method == "POST" and asking)
+
+
 @pytest.mark.parametrize(("setup", "code", "expected"), cases(SOUND))
 async def test_sound_setup_passes_changes_nothing_and_then_runs(world, brokers, setup, code, expected):
     bridge = await prepared(world, setup, brokers)
-    profiles = [dict(getattr(function, "profiles", {})) for function in world.functions]
     ran = await cli("check", "--connect", "-c", bridge.config)
     assert (ran.code, [text for text in expected if text not in ran.out]) == (code, []), ran.out + ran.err
-    assert [getattr(function, "profiles", {}) for function in world.functions] == profiles
-    assert not any(getattr(f, "subscriptions", None) or getattr(f, "subjects", None) for f in world.functions)
+    assert [call for f in world.functions for call in f.calls if not only_reads(call)] == []
     assert not (bridge.config.parent / "spool").exists()
     await bridge.start()
     await bridge.subscribed()
     assert (await cli("status", "-c", bridge.config)).code == 0
     if setup is setups.plain:  # as in a running pod
         assert (await cli("check", "--connect", "-c", bridge.config)).code == 0
+
+
+@pytest.mark.parametrize(
+    "end", ["/nsmf-event-exposure", "/nsmf_event-exposure/v1", "/nsmf-event-exposure/v1/subscriptions"]
+)
+async def test_api_root_with_the_apis_own_path_is_noticed_with_no_request(world, end):
+    bridge = world.prepare(**at(f"{nowhere()}/site{end}"), subscriptions=SESSIONS)
+    assert f"note  producers.smf.api_root ends in {end}," in (await cli("check", "-c", bridge.config)).out
+
+
+async def test_registry_login_that_may_only_read_is_a_note_and_then_stops_the_bridge(world):
+    config = (await prepared(world, lambda world, _: setups.registry_with(world, "read subjects"))).config
+    checked, ran = await cli("check", "--connect", "-c", config), await cli("run", "-c", config)
+    advice = "kafka.schema_registry.register: false"
+    assert (checked.code, advice in checked.out, ran.code, advice in ran.err) == (0, True, 1, True)
+
+
+async def test_muted_subscription_is_not_altered_for_the_wait(world):
+    smf = await world.producer()
+    request = {"anyUeInd": True, "eventSubs": [{"event": "PLMN_CH"}], "notifFlag": "DEACTIVATE"}
+    config = world.prepare(
+        **at(smf.root), subscriptions={"s": {"producer": "smf", "request": request}}
+    ).config
+    ran = await cli("check", "--connect", "--wait", "60s", "-c", config)
+    assert (ran.code, "muted" in ran.out, {call.method for call in smf.calls}) == (0, True, {"GET"})
 
 
 async def test_check_makes_no_topic(world, admin):
@@ -74,7 +104,10 @@ async def test_check_makes_no_topic(world, admin):
 @pytest.mark.parametrize(
     "name",
     [
-        "api_root_with_the_path",
+        "oai_without_its_dialect",
+        "smf_of_release_15",
+        "nef_with_only_the_northbound_api",
+        "event_that_the_producer_does_not_support",
         "https_to_a_plain_port",
         "version_1_client_certificate",
         "server_certificate_as_open5gs_ships",

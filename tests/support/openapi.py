@@ -90,7 +90,7 @@ def check_call(call):
     elif call.method == "PATCH":
         for item in json.loads(call.body):
             check(item, COMMON, "PatchItem")
-    elif call.body not in (b"", b"{"):  # the latter is the probe of `check --connect`
+    elif call.body:
         kinds = {
             "/nnrf-nfm/v1/sub": ("TS29510_Nnrf_NFManagement.yaml", "SubscriptionData"),
             "/nnrf-nfm/v1/nf": ("TS29510_Nnrf_NFManagement.yaml", "NFProfile"),

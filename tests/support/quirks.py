@@ -196,13 +196,13 @@ class RegistryDouble(Function):
     async def answer(self, call):
         if call.headers.get("authorization") != self._authorization:
             return json_answer(401, {"error_code": 401, "message": "Unauthorized"})
+        if not call.path.startswith("/some/path/"):
+            return json_answer(404, {"error_code": 404, "message": "HTTP 404 Not Found"})
         match call.method, call.path.removeprefix("/some/path/").split("/"):
             case "GET", ["config" | "mode", *_] if self.rights != "all":  # as Karapace has it
                 return json_answer(403, {"error_code": 403, "message": "Forbidden"})
             case "POST", ["subjects", _, "versions"] if self.rights == "read subjects":
                 return json_answer(403, {"error_code": 403, "message": "Forbidden"})
-            case "POST", ["subjects", _, "versions"] if "schemaType" in call.json():
-                return json_answer(422, {"error_code": 42201, "message": "Invalid schemaType"})
             case "POST", ["subjects", subject, "versions"]:
                 if call.json()["schema"] not in self.schemas:
                     self.schemas.append(call.json()["schema"])

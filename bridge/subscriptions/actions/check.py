@@ -37,7 +37,8 @@ async def check(job: Job, entry: Entry) -> float:
         else:
             raise Transient("the producer does not find the subscription that it has just made")
     except BridgeError as error:
-        checked = entry.but(check_error=str(error))
+        since = entry.check_failed_at if entry.check_error else time.time()
+        checked = entry.but(check_error=str(error), check_failed_at=since)
         pause = max(
             pause if entry.readable or entry.check_error else min(pause, _FIRST_READ_AGAIN), error.retry_after
         )

@@ -8,15 +8,16 @@ from contextlib import suppress
 from functools import partial
 
 from bridge.errors import BridgeError, Permanent, Transient
+from bridge.events import dialects
 from bridge.events.source import Source
 from bridge.health import Health, incident
 from bridge.net.peer import Peer
-from bridge.net.reply import Reply
+from bridge.net.reply import Reply, Unanswered
 from bridge.services.subscribing import Subscribing
 from bridge.services.terms import Json
+from bridge.subscriptions.actions import probe
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import answers, requests, transitions
-from bridge.subscriptions.planning.answers import NOT_SUPPORTED
 from bridge.subscriptions.planning.state import Entry, Phase
 
 # A POST that is given up on may leave a subscription behind, so a late answer is waited for.
@@ -41,6 +42,7 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
     )
     notif_uri = job.notif_uri(source)
     try:
+        await _see_that_it_is_safe(job, job.peer(source), request)
         await _retrieve(job, entry)
         asked_at = time.time()
         reply = await _post(job, source, job.body(request, notif_uri))
@@ -70,6 +72,16 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
         )
 
 
+async def _see_that_it_is_safe(job: Job, peer: Peer, request: Json) -> None:
+    """Before a request that is known to crash one make of producer, look once whether this is one."""
+    if peer.root in job.context.robust or not dialects.crashed_by(job.api.name, request):
+        return
+    with suppress(Unanswered):  # the makes that we know of do answer
+        _, answer = await probe.read_unknown(job.context.request, peer, job.subscribing, job.goal.paths[:1])
+        probe.refuse_to_crash(peer, job.api.name, answer, request)
+        job.context.robust.add(peer.root)
+
+
 async def _post(job: Job, source: Source, body: Json) -> Reply:
     late = Health("subscribing", subscription=source.subscription, api_root=source.root)
     complaint = f"the producer has not answered in {job.goal.timeout:g} s; still waiting"
@@ -87,12 +99,12 @@ async def post(
     peer: Peer,
     subscribing: Subscribing,
     paths: Sequence[str],
-    body: Json | bytes,
+    body: Json,
 ) -> Reply:
     """At the first of the API's paths that the producer knows."""
     for path in paths:
         reply = await request(peer, "POST", f"{peer.root}{path}{subscribing.collection}", body)
-        if reply.status not in NOT_SUPPORTED:
+        if not answers.lacks_api(reply):
             break
     return reply
 

@@ -1,7 +1,7 @@
 """Deletes subscriptions that are no longer wanted. Their notifUris are already refused."""
 
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 from bridge.config.settings import Producer
 from bridge.errors import BridgeError, Permanent, Transient
@@ -9,18 +9,16 @@ from bridge.events.dialects import DIALECTS
 from bridge.events.tokens import Tokens
 from bridge.health import incident
 from bridge.net.peer import Peer
-from bridge.net.reply import Reply
 from bridge.sbi.core import Core
 from bridge.services import APIS
 from bridge.subscriptions.actions.job import Context
+from bridge.subscriptions.actions.probe import Request
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.state import Entry, Leftover, Resource
 from bridge.subscriptions.planning.transitions import backoff
 
 _MAX_ATTEMPTS = 130  # about an hour
 _MAX_REFUSALS = 6
-
-Request = Callable[[Peer, str, str], Awaitable[Reply]]
 
 
 async def sweep(context: Context, entry: Entry, in_use: Callable[[str], bool]) -> None:

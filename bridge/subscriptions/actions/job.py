@@ -7,7 +7,7 @@ from typing import Any
 
 import tenacity
 
-from bridge.errors import Problem, Transient
+from bridge.errors import Permanent, Problem, Transient
 from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
 from bridge.events.tokens import Tokens
@@ -42,6 +42,7 @@ class Context:
     pipeline: Pipeline
     leading: Callable[[], bool]
     busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
+    robust: set[str] = field(default_factory=set)  # apiRoots that are not of a make that we could crash
 
     async def request(
         self, peer: Peer, method: str, url: str, body: Any = None, time_limit: float | None = None
@@ -63,6 +64,7 @@ class Job:
         self.context = context
         self.goal = goal
         self.api = APIS[goal.source.service]
+        self.dialect = DIALECTS[goal.source.dialect]
         assert goal.request
         self.subscribing = self.api.subscribing
         self.request: Json = goal.request
@@ -83,6 +85,8 @@ class Job:
 
     async def change(self, resource: Resource, request: Json, notif_uri: str) -> Reply:
         """PUT the request. An API with only PATCH can just extend the expiry, or retrieve muted reports."""
+        if self.api.name in self.dialect.cannot_change:
+            raise Permanent("this make of producer cannot change a subscription")
         if not self.subscribing.patches:
             return await self.call(resource, "PUT", self.body(request, notif_uri))
         return await self.call(resource, "PATCH", requests.as_patch(self.subscribing, request, time.time()))
@@ -91,13 +95,14 @@ class Job:
         """GET it. Where there is only PATCH, set an option to what it is already. None if it has none."""
         if not self.subscribing.patches:
             return await self.call(resource, "GET")
+        if self.api.name in self.dialect.cannot_change:
+            return None
         patch = requests.idle_patch(self.subscribing, resource.request or self.request, entry.expiry)
         return await self.call(resource, "PATCH", patch) if patch else None
 
     def grant(self, reply: Reply) -> answers.Grant:
-        grant, source = answers.grant(reply, self.subscribing), self.goal.source
-        ignored = source.service in DIALECTS[source.dialect].ignores_expiry
-        return replace(grant, expiry=None) if ignored else grant
+        grant = answers.grant(reply, self.subscribing)
+        return replace(grant, expiry=None) if self.api.name in self.dialect.ignores_expiry else grant
 
     def peer(self, of: Source | Resource) -> Peer:
         return self.context.core.peer(of.producer, of.root, of.http, of.instance)

@@ -6,20 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from bridge.config.request import event_features
 from bridge.errors import BridgeError, Permanent, Problem
 from bridge.events import jsontext
 from bridge.events.repairs import repair_time
 from bridge.models.times import to_micros
 from bridge.net.peer import NotAllowed, Peer
 from bridge.net.reply import Reply
-from bridge.services import APIS
 from bridge.services.api import Api
 from bridge.services.subscribing import Subscribing, mask_of
 from bridge.subscriptions.planning.goal import Goal
 
 GONE = (404, 410)
 NOT_SUPPORTED = (*GONE, 405, 501)
+_NO_SUCH_UE = "it does not know this UE; check the identity in the subscription"
+# By the cause of a refusal that has the status of a missing API.
+_CURES: dict[str | None, str] = {
+    "UNSUPPORTED_EVENT_TYPE": "it has this API, but reports none of these events; subscribe to others",
+    "USER_NOT_FOUND": _NO_SUCH_UE,
+    "CONTEXT_NOT_FOUND": _NO_SUCH_UE,
+}
 _ID_NAMES = ("subId", "subscriptionId")
 
 
@@ -34,20 +39,20 @@ class Grant:
 
     def withheld(self, goal: Goal, features: str | None) -> tuple[str, ...]:
         """The events that the producer may not send, given the features in force."""
-        mask, needed = int(features or "0", 16), event_features(APIS[goal.source.service], goal.request or {})
+        mask = int(features or "0", 16)
         return tuple(
             name
-            for name, any_of in needed.items()
+            for name, any_of in goal.features_needed.items()
             if (any_of and not mask & mask_of(any_of)) or (self.events and name not in self.events)
         )
 
 
 def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | None:
     """Where the new subscription is, or None if the producer does not say. Raises if none was made."""
-    if reply.status in NOT_SUPPORTED:
+    if lacks_api(reply):
         raise no_such_api(reply, subscribing, peer)
     if not reply.ok:
-        raise reply.failure()
+        raise reply.failure(_CURES.get(reply.cause))
     body, location = reply.json(), reply.headers.get("location", "").strip()
     named = next((str(body[name]) for name in _ID_NAMES if type(body.get(name)) in (str, int)), "")
     if reply.status != 201 and not (location or named or subscribing.events_at in subscribing.inner(body)):
@@ -69,13 +74,20 @@ def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | Non
     return f"{reply.url}/{quote(named, safe='')}" if usable else None
 
 
+def lacks_api(reply: Reply) -> bool:
+    """Whether a POST was refused for its path, and not for what it asks."""
+    return reply.cause not in _CURES and (reply.status in NOT_SUPPORTED or reply.cause == "INVALID_API")
+
+
 def no_such_api(reply: Reply, subscribing: Subscribing, peer: Peer) -> BridgeError:
     """For a producer that does not know the collection of subscriptions."""
     address = f"{peer.setting}.{peer.address_key}"
-    if subscribing.path in peer.root or "/subscriptions" in peer.root:
-        return reply.failure(f"end {address} before {subscribing.path}, which the bridge adds")
+    if path := subscribing.path_in(peer.root):
+        return reply.failure(f"end {address} before {path}, which the bridge adds")
     if other := other_function(reply, subscribing):
         return reply.failure(f"it is an {other}; check {address} and {peer.setting}.service")
+    if reply.status in GONE and subscribing.path in reply.url and subscribing.if_not_found:
+        return reply.failure(f"check {address}. {subscribing.if_not_found.format(producer=peer.setting)}")
     otherwise = ", or use `implicit: true` through the PCF" if subscribing.nf_type == "SMF" else ""
     return reply.failure(f"it may have no event exposure; check {address} and api_path{otherwise}")
 

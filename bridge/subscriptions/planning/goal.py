@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+from bridge.config.request import event_features
 from bridge.config.settings import Producer, Settings
 from bridge.events.dialects import DIALECTS
 from bridge.events.source import Source
@@ -29,6 +30,7 @@ class Goal:
     check_every: float = 30
     silence: float | None = None  # with no event for this long, it is made again
     ends: float | None = None  # the configured end date
+    period: float = 0  # between its reports, if they are periodic
     most_reports: int | None = None  # it ends of itself after this many
     # For a producer that is discovered:
     found: Instance | None = None
@@ -37,6 +39,13 @@ class Goal:
 
     def ends_by(self, time: float) -> bool:
         return self.ends is not None and time >= self.ends - END_TOLERANCE
+
+    @property
+    def features_needed(self) -> dict[str, tuple[int, ...]]:
+        """For each event, the features of which the producer must grant one. None, if we offer no mask."""
+        api, request = APIS[self.source.service], self.request or {}
+        negotiated = api.subscribing.mask_at in request
+        return {name: any_of if negotiated else () for name, any_of in event_features(api, request).items()}
 
     @property
     def slot(self) -> str:
@@ -92,6 +101,7 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
         check_every=producer.check_every,
         silence=None if requests.is_muted(subscribing, request) else subscription.silence,
         ends=to_micros(options[subscribing.expiry_at]) / 1e6 if subscribing.expiry_at in options else None,
+        period=options.get("repPeriod", 0),
         most_reports=subscribing.most_reports(request),
         found=found,
         query=_hash(producer.discover) if found else "",

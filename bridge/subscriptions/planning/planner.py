@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
+from bridge.config.request import event_features
+from bridge.services import APIS
 from bridge.services.api import Signal
 from bridge.subscriptions.planning.goal import Goal
 from bridge.subscriptions.planning.state import Cause, Deliveries, Entry, Phase
 
 # Where nothing but events can show that a subscription lives, it is doubted after this long without any.
 LONG_SILENCE = 600.0
+_FLOWING = 90.0  # events count as flowing for this long after the last, beyond two reporting periods
 
 
 class Action(StrEnum):
@@ -87,6 +90,21 @@ def overruled(goal: Goal, entry: Entry, observed: Observed) -> str | None:
     if goal.terms.key != entry.asked and observed.revision < entry.revision:
         return "a replica with a newer configuration file decided otherwise; touch this one to overrule it"
     return None
+
+
+def as_shown(goal: Goal, entry: Entry, deliveries: Deliveries, now: float) -> Entry:
+    """The entry for an operator: without the complaints that its events disprove."""
+    flowing = (
+        deliveries.generation == entry.generation
+        and deliveries.at > entry.check_failed_at
+        and now - deliveries.at < _FLOWING + 2 * goal.period
+    )
+    if entry.check_error and flowing:
+        remark = f"its events arrive, but it cannot be read back: {entry.check_error}"
+        entry = entry.but(check_error=None, remark=entry.remark or remark)
+    # Earlier releases stored an event as not granted even if its feature was never asked for.
+    own = event_features(APIS[goal.source.service], goal.request or {}) if entry.ungranted else {}
+    return entry.but(ungranted=tuple(n for n in entry.ungranted if own.get(n) == goal.features_needed.get(n)))
 
 
 def _without_goal(entry: Entry, observed: Observed, now: float) -> Step | None:

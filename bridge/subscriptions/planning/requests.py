@@ -33,15 +33,6 @@ def is_muted(subscribing: Subscribing, request: Json) -> bool:
     return subscribing.reporting(request).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL")
 
 
-def holds_reports(request: Any) -> bool:
-    """`is_muted`, for a request of any API."""
-    return bool(request != _without(request, ("notifFlag",)))
-
-
-def unmuted(request: Json) -> Json:
-    return dict(_without(request, ("notifFlag", "notifFlagInstruct")))
-
-
 def coverage(subscribing: Subscribing, request: Json) -> Json:
     """The part of a request that decides what its immediate reports hold."""
     timing = (

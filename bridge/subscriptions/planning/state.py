@@ -157,6 +157,7 @@ class Entry(Terms):
     retry_at: float = 0
     renew_error: str | None = None
     check_error: str | None = None
+    check_failed_at: float = 0  # when `check_error` began
     remark: str | None = None  # something that the operator should know, though the subscription works
     leftovers: tuple[Leftover, ...] = ()
 
