@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 from weakref import WeakSet
 
-from bridge.acks.commands import check_result
+from bridge.acks.commands import check_ims_address, check_result
 from bridge.avro import framing
 from bridge.avro.catalog import ACK_RESULTS, ACKS, Record
 from bridge.config import loader
@@ -212,12 +212,23 @@ class Client:
         key = (message.key or b"").decode(errors="replace")
         return None if record is None else Event(topic, key, message.partition, message.offset, record)
 
-    async def ack(self, ack_token: str, ack_result: Mapping[str, Any], *, timeout: float = 90) -> AckResult:
+    async def ack(
+        self,
+        ack_token: str,
+        ack_result: Mapping[str, Any],
+        *,
+        timeout: float = 90,
+        remote_ims_address: Mapping[str, Any] | None = None,
+    ) -> AckResult:
         """Answer an UP_PATH_CH and wait for the outcome. Several may be awaited at once.
 
         `ack_result` is 3GPP's AfResultInfo, such as `{"afStatus": "SUCCESS"}`.
+        `remote_ims_address` is a RouteInformation, for an SMF of Release 19.
         """
-        command = json.dumps({"ackToken": ack_token, "ackResult": check_result(dict(ack_result))}).encode()
+        more = check_ims_address(remote_ims_address and dict(remote_ims_address))
+        command = json.dumps(
+            {"ackToken": ack_token, "ackResult": check_result(dict(ack_result)), **more}
+        ).encode()
         name, place = self._cluster.name(ACKS), None
         try:
             async with asyncio.timeout(timeout):

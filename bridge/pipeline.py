@@ -86,11 +86,14 @@ class Pipeline:
         """Once they are durable."""
         events, deviations, now = metrics.EVENTS.counts, metrics.DEVIATIONS.counts, time.time()
         for source, alike in groupby(batch, _SOURCE):
-            total, producer = 0, source.producer
+            total, of_others, producer = 0, 0, source.producer
             signals: tuple[str, ...] = ()
             for decoded in alike:
                 total += len(decoded.records)
                 signals += decoded.signals
+                for other, count in decoded.for_others:
+                    self._note(other, count, now, ())
+                    of_others += count
                 for pointer in decoded.deviations:
                     deviations[producer, _without_indexes(pointer)] += 1
                 if not decoded.topic:
@@ -100,7 +103,7 @@ class Pipeline:
                 self.likely_dialects[producer] = dialect
             if topic := batch[0].topic:
                 events[producer, topic] += total
-            self._note(source, total, now, signals)
+            self._note(source, total - of_others, now, signals)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:
         def decode() -> Decoded:

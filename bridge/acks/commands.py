@@ -35,15 +35,29 @@ async def read(value: bytes | None, registry: Registry | None) -> Json:
     return command
 
 
+def _checked(model: type, value: Any, *place: str) -> Json:
+    try:
+        checked: Json = _adapter(model).validate_python(_without_nulls(value))
+    except RecursionError:
+        raise Permanent("the command is nested too deeply") from None
+    except ValidationError as error:
+        faults = (
+            f"{'.'.join(map(str, (*place, *fault['loc'])))}: {fault['msg']}" for fault in error.errors()[:5]
+        )
+        raise Permanent(scrub("; ".join(faults).replace("Value error, ", ""))) from None
+    return checked
+
+
+def check_ims_address(address: Any) -> Json:
+    """The attribute for an ack, which Rel-19 adds, or nothing if there is no address."""
+    if address is None:
+        return {}
+    return {"remoteImsAddress": _checked(models_of("smf").RouteInformation, address, "remoteImsAddress")}
+
+
 def check_result(result: Any) -> Json:
     """The ackResult as it goes on the wire, or Permanent with what is wrong."""
-    try:
-        checked: Json = _adapter().validate_python({"notifId": "", "ackResult": _without_nulls(result)})
-    except RecursionError:
-        raise Permanent("ackResult is nested too deeply") from None
-    except ValidationError as error:
-        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:5])
-        raise Permanent(scrub("; ".join(faults).replace("Value error, ", ""))) from None
+    checked = _checked(models_of("smf").ACK, {"notifId": "", "ackResult": result})
     # The enumeration is open, so a vendor's own value passes. One that is nearly a listed value is a slip.
     status = checked["ackResult"]["afStatus"]
     near = difflib.get_close_matches(status[:100].upper(), AF_STATUSES, n=1, cutoff=0.8)
@@ -52,15 +66,17 @@ def check_result(result: Any) -> Json:
     return dict(checked["ackResult"])
 
 
-def ack_of_notify(target: AckTarget, result: Any) -> Json:
+def ack_of_notify(target: AckTarget, command: Json) -> Json:
     identities = {"supi": target.supi, "gpsi": target.gpsi}
     known = {name: value for name, value in identities.items() if value}
-    return {"notifId": target.notif_id, "ackResult": check_result(result), **known}
+    answer = {"ackResult": check_result(command.get("ackResult"))} | check_ims_address(
+        command.get("remoteImsAddress")
+    )
+    return {"notifId": target.notif_id, **answer, **known}
 
 
 @cache
-def _adapter() -> TypeAdapter[Json]:
-    model = models_of("smf").ACK
+def _adapter(model: type) -> TypeAdapter[Json]:
     return TypeAdapter(model)
 
 

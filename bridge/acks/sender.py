@@ -68,7 +68,7 @@ class Sender:
             target = result.target = self._tokens.open_ack(token) if isinstance(token, str) else None
             if target is None:
                 raise Permanent("ackToken is missing, or was not made with this bridge's secret")
-            body = commands.ack_of_notify(target, command.get("ackResult"))
+            body = commands.ack_of_notify(target, command)
             if not target.root:
                 target = await self._locate(target)
             peer = self._core.peer(target.producer, target.root, target.http, target.instance)

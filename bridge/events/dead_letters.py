@@ -6,7 +6,7 @@ from bridge.avro import catalog
 from bridge.avro.catalog import DEAD_LETTER, Record
 from bridge.avro.framing import read_beginning
 from bridge.errors import Problem
-from bridge.events.decoder import MAX_INVALID_PARAMS
+from bridge.events.decoder import MAX_INVALID_PARAMS, Fault
 from bridge.events.source import Receipt, Source
 
 REASONS = (
@@ -44,9 +44,11 @@ def for_refusal(
 
 
 def for_events(
-    unusable: dict[int, str], body: bytes, encoding: str | None, source: Source, receipt: Receipt
+    unusable: dict[int, Fault], body: bytes, encoding: str | None, source: Source, receipt: Receipt
 ) -> Letter:
-    reasons = [(f"event {index}", reason) for index, reason in list(unusable.items())[:MAX_INVALID_PARAMS]]
+    reasons = [
+        (f"event {index}", fault.reason) for index, fault in list(unusable.items())[:MAX_INVALID_PARAMS]
+    ]
     problem = Problem(400, "MANDATORY_IE_INCORRECT", "some events were unusable", reasons)
     return for_refusal(problem, body, encoding, source, receipt) | {"events": list(unusable)}
 

@@ -1,6 +1,8 @@
 """Turns one notification into its records."""
 
 from collections.abc import Container
+from dataclasses import replace
+from typing import NamedTuple
 
 from bridge.avro import catalog
 from bridge.avro.catalog import USAGE, Record
@@ -14,6 +16,7 @@ from bridge.events.source import Receipt, Source
 from bridge.events.tokens import AckTarget, Tokens
 from bridge.services import APIS
 from bridge.services.api import Api, Signal
+from bridge.services.terms import Scope
 
 MAX_INVALID_PARAMS = 20
 MAX_UNUSABLE = 10_000
@@ -26,10 +29,28 @@ _new = tuple.__new__  # makes a NamedTuple in half the time of its own construct
 _INDEXES = [f"{index:06x}" for index in range(1024)]
 
 
+class Fault(NamedTuple):
+    """Why an event cannot become a record."""
+
+    pointer: str
+    reason: str
+    unnamed: bool
+
+
 class Decoded:
     """What one notification gave."""
 
-    __slots__ = ("derived", "deviations", "records", "sample", "signals", "source", "topic", "unusable")
+    __slots__ = (
+        "derived",
+        "deviations",
+        "for_others",
+        "records",
+        "sample",
+        "signals",
+        "source",
+        "topic",
+        "unusable",
+    )
 
     def __init__(self, source: Source) -> None:
         self.source = source
@@ -39,7 +60,10 @@ class Decoded:
         self.deviations: list[str] = []  # pointers
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
         self.signals: tuple[str, ...] = ()  # about the subscription, as `Deliveries.signals` holds them
-        self.unusable: dict[int, str] = {}  # the reason, by the event's index
+        self.unusable: dict[int, Fault] = {}  # by the event's index
+        self.for_others: tuple[
+            tuple[Source, int], ...
+        ] = ()  # how many records a bundle gave each other source
 
 
 class Decoder:
@@ -56,13 +80,48 @@ class Decoder:
         self, body: bytes, source: Source, receipt: Receipt, only: Container[int] | None = None
     ) -> Decoded:
         """Decode all events, or `only` those at some indexes. Raises Problem to refuse the whole body."""
-        envelope = unwrap(jsontext.parse(body), APIS[source.service])
-        api, events, notif_id, ack_uri, shared = envelope
-        micros, stem = receipt.micros, receipt.stem
-        readers, decoded = readers_of(api.name, source.dialect, source.scope), Decoded(source)
-        room, timestamp = len(body) * _GROWTH + _ALLOWANCE, micros // 1000
-        large = len(body) > _ALLOWANCE
-        for index, raw in enumerate(events):
+        decoded, room = Decoded(source), len(body) * _GROWTH + _ALLOWANCE
+        envelopes, first = unwrap(jsontext.parse(body), APIS[source.service]), 0
+        others: dict[Source, int] = {}
+        for envelope in envelopes:
+            own, before = self._source_of(envelope, source) if envelope.at else source, len(decoded.records)
+            room = self._add(decoded, envelope, own, receipt, first, only, room, len(body) > _ALLOWANCE)
+            first += len(envelope.events)
+            if own.slot != source.slot:
+                others[own] = others.get(own, 0) + len(decoded.records) - before
+        records, decoded.for_others = decoded.records, tuple(others.items())
+        if not records:
+            raise _no_usable_event(decoded)
+        if len(records) == 1 or len({record[0] for record in records}) == 1:
+            decoded.topic = records[0][0]
+        return decoded
+
+    def _source_of(self, envelope: Envelope, carrier: Source) -> Source:
+        """A bundle comes to one subscription's notifUri, and may hold the reports of others."""
+        *_, name, token = ["", *(envelope.notif_uri or "").split("/")]
+        named = self._tokens.open_notif(name, token)
+        if named and named.producer == carrier.producer:
+            return replace(named, dialect=carrier.dialect, strict=carrier.strict)
+        if envelope.notif_id == carrier.subscription:
+            return carrier
+        return replace(carrier, scope=Scope.UNKNOWN, supi=None, gpsi=None)  # it may be about any UE
+
+    def _add(
+        self,
+        decoded: Decoded,
+        envelope: Envelope,
+        source: Source,
+        receipt: Receipt,
+        first: int,
+        only: Container[int] | None,
+        room: int,
+        large: bool,
+    ) -> int:
+        """Add one envelope's events, numbered from `first`. Gives how many bytes of `room` are left."""
+        api, events, notif_id, ack_uri, shared, _, _ = envelope
+        micros, stem, timestamp = receipt.micros, receipt.stem, receipt.micros // 1000
+        readers = readers_of(api.name, source.dialect, source.scope)
+        for index, raw in enumerate(events, first):
             if only is not None and index not in only:
                 continue
             try:
@@ -73,15 +132,17 @@ class Decoder:
                 row = reader.read(raw, source, large)
             except Unusable as reason:
                 jsontext.dump(raw, jsontext.MAX_DEPTH - 2)  # the limit on depth holds here too
-                decoded.unusable[index] = str(reason)
+                unnamed = type(raw) is dict and api.name_at not in raw
+                pointer = envelope.pointer(index - first) + f"/{api.name_at}" * unnamed
+                decoded.unusable[index] = Fault(pointer, str(reason), unnamed)
                 if source.strict or len(decoded.unusable) > MAX_UNUSABLE:
-                    raise _no_usable_event(envelope, decoded) from None
+                    raise _no_usable_event(decoded) from None
                 continue
             if shared:
                 row["deviations"] = row.get("deviations", {}) | shared
             if deviations := row.get("deviations"):
                 if source.strict:
-                    raise _violation(envelope, index, reader, deviations)
+                    raise _violation(envelope, index - first, reader, deviations)
                 decoded.deviations += deviations
                 decoded.sample = deviations
                 room -= _OVERHEAD // 4 * len(deviations)
@@ -109,12 +170,7 @@ class Decoder:
                         break
             if room < 0:
                 raise Problem(413, None, f"its records would be over {_GROWTH} times the size of the body")
-        if not decoded.records:
-            raise _no_usable_event(envelope, decoded)
-        records = decoded.records
-        if len(records) == 1 or len({record[0] for record in records}) == 1:
-            decoded.topic = records[0][0]
-        return decoded
+        return room
 
     def _sealed(self, signal: Signal, url: str | None) -> str:
         """The URL is sealed so that no Kafka record can supply one."""
@@ -154,17 +210,10 @@ def _address(api: Api, row: Row) -> str | None:
     return None
 
 
-def _no_usable_event(envelope: Envelope, decoded: Decoded) -> Problem:
-    api, first = envelope.api, list(decoded.unusable.items())[:MAX_INVALID_PARAMS]
-    unnamed = [
-        n for n, _ in first if type(envelope.events[n]) is dict and api.name_at not in envelope.events[n]
-    ]
-    invalid = [
-        (f"/{api.events_at}/{n}" + (f"/{api.name_at}" if n in unnamed else ""), why) for n, why in first
-    ]
-    return Problem(
-        400, "MANDATORY_IE_MISSING" if unnamed else "MANDATORY_IE_INCORRECT", "unusable events", invalid
-    )
+def _no_usable_event(decoded: Decoded) -> Problem:
+    first = list(decoded.unusable.values())[:MAX_INVALID_PARAMS]
+    cause = "MANDATORY_IE_MISSING" if any(fault.unnamed for fault in first) else "MANDATORY_IE_INCORRECT"
+    return Problem(400, cause, "unusable events", [(fault.pointer, fault.reason) for fault in first])
 
 
 def _violation(envelope: Envelope, index: int, reader: Reader, deviations: dict[str, str]) -> Problem:
@@ -175,10 +224,9 @@ def _violation(envelope: Envelope, index: int, reader: Reader, deviations: dict[
         cause = "MANDATORY_IE_INCORRECT"
     else:
         cause = "OPTIONAL_IE_INCORRECT"
-    within = f"/{envelope.api.events_at}/{index}"
     invalid = [
         (
-            pointer if pointer in envelope.deviations else within + pointer,
+            (envelope.at if pointer in envelope.deviations else envelope.pointer(index)) + pointer,
             "is invalid" if text else "is missing",
         )
         for pointer, text in list(deviations.items())[:MAX_INVALID_PARAMS]

@@ -16,11 +16,33 @@ class Envelope(NamedTuple):
     notif_id: str | None
     ack_uri: str | None
     deviations: dict[str, str]  # these go into each of its records
+    at: str = ""  # its JSON Pointer, within a bundle
+    notif_uri: str | None = None  # that it names there. It is a secret, and so goes into no record.
+
+    def pointer(self, index: int) -> str:
+        return f"{self.at}/{self.api.events_at}/{index}"
 
 
-def unwrap(document: Any, api: Api) -> Envelope:
-    if type(document) is not dict:
-        raise Problem(400, "INVALID_MSG_FORMAT", "the body is not a JSON object")
+def unwrap(document: Any, api: Api) -> list[Envelope]:
+    """The notification, or each of those that a UPF has bundled into an array (from Rel-19)."""
+    if type(document) is dict:
+        return [_one(document, api)]
+    senders = (api, *(APIS[name] for name in api.relays.values())) if type(document) is list else ()
+    for sender in senders:
+        if sender.uri_at and any(type(item) is dict and sender.events_at in item for item in document):
+            return [_bundled(item, sender, index) for index, item in enumerate(document)]
+    raise Problem(400, "INVALID_MSG_FORMAT", "the body is not a JSON object")
+
+
+def _bundled(item: Any, api: Api, index: int) -> Envelope:
+    """An item that is no notification counts as one unusable event, so that its neighbours are published."""
+    if type(item) is not dict or not item.get(api.events_at) or type(item[api.events_at]) not in (list, dict):
+        return Envelope(api, [None], None, None, {}, f"/{index}")
+    uri = item.get(api.uri_at)
+    return _one(item, api)._replace(at=f"/{index}", notif_uri=uri if _is_short_text(uri) else None)
+
+
+def _one(document: dict[str, Any], api: Api) -> Envelope:
     events, notif_id = document.get(api.events_at), document.get(api.notif_id_at)
     if len(document) == 2 and type(events) is list and events and _is_short_text(notif_id):
         return Envelope(api, events, notif_id, None, {})  # the usual case
@@ -43,7 +65,7 @@ def unwrap(document: Any, api: Api) -> Envelope:
     ack_uri = None
     if len(document) > (1 if notif_id is None else 2):
         ack_uri = _text(document, "ackUri", "/ackUri", deviations) if api.ack_type else None
-        inherited = {name: document[name] for name in api.inherited if name in document}
+        inherited = {name: document[name] for name in (*api.inherited, *api.also_kept) if name in document}
         events = [inherited | event if inherited and type(event) is dict else event for event in events]
         dump({name: value for name, value in document.items() if name != api.events_at}, MAX_DEPTH)
     return Envelope(api, events, notif_id, ack_uri, deviations)

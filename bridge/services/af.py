@@ -75,11 +75,18 @@ _CONDITIONS = {  # §5.6.2.7 to §5.6.2.22
     "CommunicationCollection": Conditions(optional="ulVol dlVol", rules=(AnyOf(("ulVol", "dlVol")),)),
     "ExceptionInfo": Conditions(required="exceps", rules=(_ONE_FLOW,)),
     "PerformanceDataCollection": Conditions(rules=(Inside("asAddr", AnyOf(("ipAddr", "fqdn"))),)),
-    "CollectiveBehaviourInfo": Conditions(waived=(AnyOf,)),  # UEs are listed only if that was asked for
+    "CollectiveBehaviourInfo": Conditions(
+        optional="colAttrib",  # from Rel-19
+        waived=(AnyOf,),  # UEs are listed only if that was asked for
+    ),
     "DispersionCollection": Conditions(
         rules=(With("ueAddr", ("appId", "flowDesp")), With("dnais", ("ueAddr",)))
     ),
     "PerUeAttribute": Conditions(required="ueDest"),
+    # Rel-19 has other attributes in place of these.
+    "EndpointAddress": Conditions(optional="portNumber"),
+    "M5QoSSpecification": Conditions(optional="marBwDlBitRate marBwUlBitRate mirBwDlBitRate mirBwUlBitRate"),
+    "UnidirectionalQoSSpecification": Conditions(optional="maximumRequestedBitRate minimumRequestedBitRate"),
 }
 
 

@@ -133,6 +133,7 @@ API: Api = Api(
     events_at="reportList",
     name_at="type",
     notif_id_at="notifyCorrelationId",
+    also_kept=("amfId", "subsChangeNotifyCorrelationId", "eventSubsSyncInfo"),
     aliases={"ueIdExt": "ueIdExtList"},
     signal=_signal,
     subscribing=Subscribing(

@@ -59,6 +59,8 @@ class Api:
     notif_id_at: str = "notifId"
     notif_id_required: bool = True
     inherited: tuple[str, ...] = ()  # attributes of the notification that each of its records gets
+    also_kept: tuple[str, ...] = ()  # those that have no column, and go to each record's `extensions`
+    uri_at: str | None = None  # set if notifications may come as an array, where each names its own notifUri
     addresses: tuple[str, ...] = ()  # where an event may hold the UE's IP address, best first
     aliases: Mapping[str, str] = field(default_factory=dict)  # the text's name, by the OpenAPI's
     one_or_many: tuple[str, ...] = ()  # an array in the text and an object in the OpenAPI

@@ -92,6 +92,7 @@ API: Api = Api(
     notif_id_at="correlationId",
     notif_id_required=False,
     inherited=("achievedSampRatio",),
+    uri_at="eventNotifyUri",
     addresses=("ueIpv4Addr", "ueIpv6Prefix"),
     subscribing=Subscribing(
         nf_type="UPF",

@@ -10,6 +10,7 @@ import pytest
 from confluent_kafka.admin import NewPartitions
 
 from bridge.acks import sender
+from bridge.client import BridgeError, Client
 from bridge.config.loader import load
 from bridge.events.tokens import Tokens
 from bridge.kafka.progress import Progress
@@ -262,3 +263,17 @@ async def test_new_partition_of_the_acks_topic_is_read_within_a_tokens_life(worl
     await until(lambda: len(admin.list_topics(name, 30).topics[name].partitions) == 3, "the partition")
     (place,) = await world.produce("acks", command, partition=2)
     assert (await rig.result(place))["outcome"] == "DELIVERED"
+
+
+async def test_remote_ims_address_of_release_19_is_checked_and_passed_on(world):
+    smf, address = await world.start(Endpoint()), {"ipv4Addr": "192.0.2.1", "portNumber": 5060}
+    bridge = await world.bridge({"smf": {"api_root": smf.root}})
+    await post(notif_uri(bridge), notification("smf", path_change()) | {"ackUri": f"{smf.root}/ack"})
+    (event,) = await world.read("smf.up-path-ch", 1)
+    async with Client.from_config(bridge.config) as client:
+        with pytest.raises(BridgeError, match=r"remoteImsAddress\.portNumber"):
+            await client.ack(
+                event["ackToken"], {"afStatus": "SUCCESS"}, remote_ims_address={"ipv4Addr": "192.0.2.1"}
+            )
+        await client.ack(event["ackToken"], {"afStatus": "SUCCESS"}, remote_ims_address=address)
+    assert [call.json()["remoteImsAddress"] for call in smf.calls] == [address]

@@ -196,3 +196,36 @@ def test_specialised_writer_gives_the_bytes_of_fastavro(name):
         value, expected = random_value(schema.definition, dice, records), io.BytesIO()
         fastavro.schemaless_writer(expected, schema.parsed, value)
         assert schema.write(value) == b"\xc3\x01" + schema.fingerprint + expected.getvalue()
+
+
+@pytest.mark.parametrize("api", APIS.values(), ids=APIS)
+def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api):
+    openapi.require()
+    for name in event_names(api, "rel19"):
+        valid = 0
+        for seed in range(30):
+            maker = Maker("rel19", random.Random(f"{name}{seed}"), fullness=0.3 + seed % 3 / 4)
+            event = maker.event(api, name)
+            if openapi.errors(event, api.openapi_file, api.event_type, "rel19"):
+                continue  # some of its choices overlap, so that what fits one may fit two
+            valid += 1
+            (record,) = decode(notification(api.name, event), api.name, strict=True).records
+            assert record.topic == api.topic(name if api.event(name) else "OTHER")
+            laws.nothing_lost(event, read_single_object(record.value))
+            laws.nothing_invented(event, read_single_object(record.value))
+        assert valid >= 10, name
+
+
+@pytest.mark.parametrize("api", APIS.values(), ids=APIS)
+def test_no_attribute_of_a_notification_of_release_19_is_overlooked(api):
+    openapi.require()
+    defined = openapi.document("rel19", api.openapi_file)["components"]["schemas"][api.notification_type]
+    read = {
+        api.events_at,
+        api.notif_id_at,
+        api.uri_at,
+        *api.inherited,
+        *api.also_kept,
+        api.ack_type and "ackUri",
+    }
+    assert defined["properties"].keys() <= read

@@ -52,6 +52,9 @@ class Maker:
         words = f"{api.common} {event.attributes}".split()
         node, file = self.resolve({"$ref": f"#/components/schemas/{api.event_type}"}, api.openapi_file)
         own = {word.rstrip("!") for word in words}
+        if self.release == "rel19":  # we lack the text that says which events have its new attributes
+            earlier = openapi.document("rel18", api.openapi_file)["components"]["schemas"][api.event_type]
+            own |= node["properties"].keys() - earlier["properties"].keys()
         node = node | {
             "properties": {key: value for key, value in node["properties"].items() if key in own},
             "required": node["required"] + [word[:-1] for word in words if word.endswith("!")],
@@ -80,7 +83,7 @@ class Maker:
                 choices[0] if self.fullness == 1 and "$ref" not in choices[0] else dice.choice(choices), file
             )
         if "enum" in node:
-            return dice.choice(node["enum"])
+            return dice.choice([value for value in node["enum"] if not isinstance(value, dict)])  # a typo
         match node.get("type"):
             case "array":
                 fewest = node.get("minItems", 0)
@@ -115,6 +118,8 @@ class Maker:
             key: (value, where) for part, where in parts for key, value in part.get("properties", {}).items()
         }
         required = {key for part, _ in parts for key in part.get("required", ())}
+        for key in required - properties.keys():  # Rel-19's EndpointAddress requires one that it has renamed
+            properties[key] = {"type": "integer", "minimum": 0, "maximum": 65535}, file
         text = self.conditions.get(node.get("title"), Conditions())
         required |= set(text.required.split())
         for attempt in range(1000):

@@ -633,7 +633,7 @@ class PerUeAttribute(TypedDict, total=False):
 
 @model(AtMostOne(names=('extUeIds', 'ueIds')))
 class CollectiveBehaviourInfo(TypedDict, total=False):
-    colAttrib: Required[Annotated[list[PerUeAttribute], Len(1, None), FailFast()]]
+    colAttrib: Annotated[list[PerUeAttribute], Len(1, None), FailFast()]
     noOfUes: Annotated[int, Interval(ge=-9223372036854775808, le=9223372036854775807)]
     appIds: Annotated[list[ApplicationId], Len(1, None), FailFast()]
     extUeIds: Annotated[list[Gpsi], Len(1, None), FailFast()]
@@ -742,7 +742,7 @@ class EndpointAddress(TypedDict, total=False):
     hostname: str
     ipv4Addr: Ipv4Addr
     ipv6Addr: Ipv6Addr
-    portNumber: Required[Uint16]
+    portNumber: Uint16
 
 
 AbsoluteUrl = Annotated[str, Kind('AbsoluteUrl')]
@@ -808,12 +808,12 @@ MediaType = Annotated[str, Known(('AUDIO', 'VIDEO', 'DATA', 'APPLICATION', 'CONT
 
 @model()
 class M5QoSSpecification(TypedDict, total=False):
-    marBwDlBitRate: Required[BitRate]
-    marBwUlBitRate: Required[BitRate]
+    marBwDlBitRate: BitRate
+    marBwUlBitRate: BitRate
     minDesBwDlBitRate: BitRate
     minDesBwUlBitRate: BitRate
-    mirBwDlBitRate: Required[BitRate]
-    mirBwUlBitRate: Required[BitRate]
+    mirBwDlBitRate: BitRate
+    mirBwUlBitRate: BitRate
     desLatency: Annotated[int, Interval(ge=0, le=9223372036854775807)]
     desLoss: Annotated[int, Interval(ge=0, le=9223372036854775807)]
 
@@ -840,9 +840,9 @@ NetworkAssistanceType = Annotated[str, Known(('AF_THROUGHPUT_ESTIMATION', 'AF_DE
 
 @model()
 class UnidirectionalQoSSpecification(TypedDict, total=False):
-    maximumRequestedBitRate: Required[BitRate]
+    maximumRequestedBitRate: BitRate
     minimumDesiredBitRate: BitRate
-    minimumRequestedBitRate: Required[BitRate]
+    minimumRequestedBitRate: BitRate
     desiredPacketLatency: Annotated[int, Interval(ge=0, le=9223372036854775807)]
     desiredPacketLossRate: Annotated[int, Interval(ge=0, le=9223372036854775807)]
 
