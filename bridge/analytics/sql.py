@@ -10,7 +10,15 @@ from typing import Any
 from bridge.analytics.columns import Column, columns_of, table_of
 from bridge.avro import catalog
 
-VIEW_INPUTS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", "amf.location-report", catalog.USAGE, catalog.FEED)
+VIEW_INPUTS = (
+    "smf.pdu-ses-est",
+    "smf.pdu-ses-rel",
+    "amf.location-report",
+    "amf.registration-state-report",
+    "amf.loss-of-connectivity",
+    catalog.USAGE,
+    catalog.FEED,
+)
 
 _CLICKHOUSE_TYPES = {
     "string": "String",
@@ -20,6 +28,15 @@ _CLICKHOUSE_TYPES = {
     "boolean": "Bool",
     "timestamp": "DateTime64(6, 'UTC')",
     "map": "Map(String, String)",
+}
+_DUCKDB_TYPES = {
+    "string": "VARCHAR",
+    "bytes": "BLOB",
+    "long": "BIGINT",
+    "double": "DOUBLE",
+    "boolean": "BOOLEAN",
+    "timestamp": "TIMESTAMPTZ",
+    "map": "MAP(VARCHAR, VARCHAR)",
 }
 
 
@@ -31,6 +48,7 @@ class Where:
     prefix: str
     registry: str
     directory: str
+    absent: tuple[str, ...] = ()  # topics that the views need and an earlier release did not export
 
 
 def _text(value: str) -> str:
@@ -107,8 +125,18 @@ def _undescribed(avro: Any) -> Any:
     return [_undescribed(part) for part in avro] if isinstance(avro, list) else avro
 
 
+def _duckdb_type(column: Column) -> str:
+    if column.kind == "record":
+        return "STRUCT(" + ", ".join(f'"{part.name}" {_duckdb_type(part)}' for part in column.parts) + ")"
+    return f"{_duckdb_type(column.parts[0])}[]" if column.kind == "array" else _DUCKDB_TYPES[column.kind]
+
+
 def _duckdb(topic: str, where: Where) -> Iterator[str]:
     table = table_of(topic)
+    if topic in where.absent:
+        nulls = ", ".join(f'NULL::{_duckdb_type(c)} AS "{c.name}"' for c in columns_of(topic))
+        yield f"CREATE OR REPLACE VIEW {table} AS -- this export has no such file\nSELECT {nulls} WHERE false"
+        return
     yield (
         f"CREATE OR REPLACE VIEW {table} AS\n"
         f"SELECT * FROM read_parquet({_standard_text(f'{where.directory}/{table}.parquet')})\n"
@@ -126,6 +154,11 @@ class _Engine:
     view: str = "CREATE OR REPLACE VIEW"
     ignoring_nulls: str = " IGNORE NULLS)"  # closes `last_value(x`
     first_prefix: str = "ipv6Prefixes[1]"
+    first_state: str = "rmInfoList[1]"
+    second_state: str = "rmInfoList[2]"
+    line: str = (
+        "xor(CAST('0x' || left(eventId, 8) AS BIGINT), CAST('0x' || left(sourceEventId, 8) AS BIGINT))"
+    )
     seconds: str = "epoch(endTime) - epoch(startTime)"
 
 
@@ -134,6 +167,8 @@ ENGINES = {
         _clickhouse,
         "It needs kafka.schema_registry in the bridge's configuration. Run it in a database of its own.",
         ignoring_nulls=")",
+        line="bitXor(reinterpretAsUInt32(unhex(left(eventId, 8))), "
+        "reinterpretAsUInt32(unhex(left(sourceEventId, 8))))",
         seconds="dateDiff('microsecond', startTime, endTime) / 1e6",
     ),
     "spark": _Engine(
@@ -142,6 +177,9 @@ ENGINES = {
         view="CREATE OR REPLACE TEMPORARY VIEW",
         ignoring_nulls=") IGNORE NULLS",
         first_prefix="get(ipv6Prefixes, 0)",
+        first_state="get(rmInfoList, 0)",
+        second_state="get(rmInfoList, 1)",
+        line="bigint(conv(left(eventId, 8), 16, 10)) ^ bigint(conv(left(sourceEventId, 8), 16, 10))",
         seconds="(unix_micros(endTime) - unix_micros(startTime)) / 1e6",
     ),
     "duckdb": _Engine(_duckdb, "It reads the files that `sbi-bridge export` writes."),

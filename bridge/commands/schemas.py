@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 
 from bridge.analytics import sql
+from bridge.analytics.columns import table_of
 from bridge.avro import catalog
 from bridge.commands.output import table
 from bridge.config.document import unknown
@@ -68,7 +69,9 @@ async def register(arguments: Namespace) -> None:
 
 
 def print_sql(arguments: Namespace) -> None:
-    where = sql.Where("", "", "", str(arguments.dir))
+    exported = {path.stem for path in arguments.dir.glob("*.parquet")}
+    absent = tuple(topic for topic in sql.VIEW_INPUTS if exported and table_of(topic) not in exported)
+    where = sql.Where("", "", "", str(arguments.dir), absent)
     if arguments.engine != "duckdb":
         named = arguments.kafka and check(
             Kafka, {"bootstrap_servers": arguments.kafka, "topic_prefix": arguments.prefix}
