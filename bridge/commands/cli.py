@@ -71,6 +71,13 @@ def _duration(text: str) -> float:
 
 def _add_running(commands: Any) -> None:
     init = _command(commands, "init", "configure.init", "Write a starter configuration with a fresh secret.")
+    init.add_argument(
+        "--core",
+        type=str.lower,
+        choices=("standard", "oai", "coresim", "free5gc", "open5gs"),
+        default="standard",
+        help="the make of core (default: standard, for one that follows 3GPP)",
+    )
     init.add_argument("--force", action="store_true", help="overwrite the file if it exists")
     init.add_argument("--stdout", action="store_true", help="print it instead")
     check = _command(commands, "check", "check.check", "Validate the configuration.")

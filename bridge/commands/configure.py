@@ -14,11 +14,12 @@ from bridge.subscriptions.planning.goal import implicit_uri
 
 
 def init(arguments: Namespace) -> None:
-    text = (
-        (files("bridge.commands") / "starter.yaml")
-        .read_text("utf-8")
-        .replace("@SECRET@", secrets.token_urlsafe(32))
+    common, own = (
+        (files("bridge.commands") / "starters" / f"{name}.yaml").read_text("utf-8")
+        for name in ("common", arguments.core)
     )
+    patience = "50ms " if arguments.core == "oai" else "250ms"
+    text = common.replace("@SECRET@", secrets.token_urlsafe(32)).replace("@SPOOL_AFTER@", patience) + own
     if arguments.stdout:
         print(text, end="")
         return

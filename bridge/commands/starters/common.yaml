@@ -1,7 +1,6 @@
-# sbi-bridge. Change the three addresses marked CHANGE, then:
+# sbi-bridge. Change the addresses marked CHANGE, then:
 #   sbi-bridge check --connect
 #   sbi-bridge run
-# As they stand they fit `sbi-bridge simulate` and a Kafka on this machine.
 # A value may come from the environment or a file: ${NAME}, ${NAME:-default}, ${file:PATH}.
 
 # Signs notifUris and ack tokens. Keep it private, and the same on every replica.
@@ -25,26 +24,7 @@ kafka:
 
 spool:
   dir: spool                             # events wait here while Kafka is away
+  after: @SPOOL_AFTER@                           # how long a producer is kept waiting for Kafka
 
 # pseudonyms: {secret: "${PSEUDONYM_SECRET}"}   # for readers who may not see SUPIs
 
-producers:
-  smf-1:
-    service: smf                         # or amf, upf, af, pcf, nef
-    api_root: http://127.0.0.1:8001      # CHANGE
-    http: "2"                            # or "1.1"
-    dialect: standard                    # or oai, coresim
-
-subscriptions:
-  sessions:
-    producer: smf-1
-    events: [PDU_SES_EST, PDU_SES_REL]   # for any UE
-    features: [7]                        # EneNA, without which an SMF leaves out the slice
-  # one-ue:
-  #   producer: smf-1
-  #   request:                           # any attribute of the 3GPP request
-  #     supi: imsi-001010000000001
-  #     eventSubs: [{event: UP_PATH_CH, dnaiChgType: EARLY_LATE}]
-  # edge:
-  #   producer: smf-1
-  #   implicit: true                     # made through the PCF; `sbi-bridge url edge` prints its notifUri

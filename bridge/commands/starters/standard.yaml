@@ -1,0 +1,21 @@
+# As they stand, the addresses fit `sbi-bridge simulate` and a Kafka on this machine.
+producers:
+  smf-1:
+    service: smf                         # or amf, upf, af, pcf, nef
+    api_root: http://127.0.0.1:8001      # CHANGE
+    http: "2"                            # or "1.1"
+    dialect: standard                    # or oai, coresim, open5gs
+
+subscriptions:
+  sessions:
+    producer: smf-1
+    events: [PDU_SES_EST, PDU_SES_REL]   # for any UE
+    features: [7]                        # EneNA, without which an SMF leaves out the slice
+  # one-ue:
+  #   producer: smf-1
+  #   request:                           # any attribute of the 3GPP request
+  #     supi: imsi-001010000000001
+  #     eventSubs: [{event: UP_PATH_CH, dnaiChgType: EARLY_LATE}]
+  # edge:
+  #   producer: smf-1
+  #   implicit: true                     # made through the PCF; `sbi-bridge url edge` prints its notifUri
