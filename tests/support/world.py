@@ -53,6 +53,22 @@ def history_of(topic):
     return found[-1]
 
 
+@cache
+def documented():
+    """Matches the method and path of each request that docs/deployment.md lists, under any apiRoot."""
+    listed = re.findall(r"`([A-Z]+) ([A-Z/][^` ]*)`", (ROOT / "docs/deployment.md").read_text())
+    meanings = {
+        "COLLECTION": "/(ee-)?subscriptions",
+        "/ACK-URI": "/acks/.+",
+        "ID": "[^/]+",
+        "SUBJECT": "[^/]+",
+    }
+    patterns = (
+        f"{m} .*{re.sub('|'.join(meanings), lambda word: meanings[word[0]], path)}" for m, path in listed
+    )
+    return re.compile("|".join(patterns)).fullmatch
+
+
 @dataclass
 class Response:
     status: int
@@ -270,8 +286,10 @@ class World(AsyncExitStack):
         await asyncio.to_thread(producer.commit_transaction if commit else producer.abort_transaction, 30)
 
     def audit(self):
-        """After any test: no crash, valid requests, and logs with nothing private and no surprise."""
+        """After any test: no crash, only valid and documented requests, and nothing private in a log."""
         assert [f.crashed for f in self.functions if getattr(f, "crashed", None)] == []
+        received = (c for f in self.functions if f.nf_type != "NF" or hasattr(f, "subjects") for c in f.calls)
+        assert {f"{c.method} {c.path}" for c in received if not documented()(f"{c.method} {c.path}")} == set()
         if openapi.available():
             for function in self.functions:
                 for call in list(function.calls)[:200] if function.nf_type != "NF" else ():
