@@ -24,6 +24,8 @@ async def check(arguments: Namespace) -> int:
     if (arguments.wait and not arguments.connect) or (arguments.leave_subscription and not arguments.wait):
         raise BadConfiguration("--wait goes with --connect, and --leave-subscription with --wait")
     loaded = load(arguments.config)
+    if loaded.flaws:
+        raise BadConfiguration("\n".join(loaded.flaws))
     settings = loaded.settings
     tls.check_files(settings)
     counts = f"{len(settings.producers)} producers, {len(settings.subscriptions)} subscriptions"

@@ -1,5 +1,6 @@
 """From a file to checked settings."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from bridge.config import request
+from bridge.config import request, secrets
 from bridge.config.document import Document, Stamp, spell, unknown
 from bridge.config.settings import Section, Settings
 from bridge.errors import BadConfiguration
@@ -16,6 +17,8 @@ from bridge.services.terms import Place, Violation
 
 _Section = TypeVar("_Section", bound=Section)
 
+_SEALING = ("secret", "pseudonyms")  # the sections whose secret is a key of ours, and not a login
+_ONE_IDENTITY = re.compile(r"(imsi|msisdn)-[0-9]+|(?!imsi-|msisdn-)[^,; ]+|(gci|gli)-.+").fullmatch
 _MESSAGES = {
     "missing": "is required",
     "model_type": "expected `key: value` settings",
@@ -33,6 +36,9 @@ class Loaded:
     settings: Settings
     stamps: dict[Path, Stamp]  # of every file that it was read from
     empty: tuple[Place, ...] = ()  # the keys that have no value
+    # Mistakes that earlier releases took in silence. `check` fails on them. `run` goes on as those releases
+    # did, since another key would cut every feed and change every pseudonym, and it is unhealthy.
+    flaws: tuple[str, ...] = ()
 
     @property
     def revision(self) -> float:
@@ -55,12 +61,9 @@ def load(path: Path) -> Loaded:
             faults += [(("subscriptions", name, *place), message) for place, message in own]
     if faults:
         raise document.error(faults)
-    return Loaded(
-        path,
-        settings.model_copy(update={"subscriptions": subscriptions}),
-        document.stamps,
-        tuple(document.empty),
-    )
+    settings = settings.model_copy(update={"subscriptions": subscriptions})
+    flaws = document.describe([*(dict(_flaws(settings)) | dict(document.misread)).items()])
+    return Loaded(path, settings, document.stamps, tuple(document.empty), tuple(flaws))
 
 
 def load_section(path: Path, name: str, section: type[_Section]) -> _Section:
@@ -79,10 +82,13 @@ def check(section: type[_Section], values: dict[str, Any]) -> _Section:
 
 def _validate(section: type[_Section], document: Document, *place: str) -> _Section:
     data = document.data.get(place[0]) or {} if place else document.data
+    if logins := [fault for fault in document.misread if fault[0][0] not in _SEALING]:
+        raise document.error(logins)
     try:
         return section.model_validate(data, context={"directory": document.path.absolute().parent})
     except ValidationError as error:
-        raise document.error(((*place, *within), text) for within, text in _violations(error)) from None
+        faults = {(*place, *within): text for within, text in _violations(error)}
+        raise document.error((faults | dict(document.misread)).items()) from None
 
 
 def _violations(error: ValidationError) -> list[Violation]:
@@ -115,3 +121,23 @@ def _references(settings: Settings) -> Iterator[Violation]:
                 yield ("producers", name, "discover"), "needs the `nrf` section"
             if producer.oauth2 and not producer.oauth2.token_url:
                 yield ("producers", name, "oauth2"), "needs a token_url, or the `nrf` section"
+
+
+def _flaws(settings: Settings) -> Iterator[Violation]:
+    for place, secret in settings.key_secrets.items():
+        if flaw := secrets.flaw_of(secret):
+            yield place, flaw
+    for name, subscription in settings.subscriptions.items():
+        for place, identity in _identities(subscription.request, ("subscriptions", name, "request")):
+            if not _ONE_IDENTITY(identity):
+                yield place, "is not one identity; write each UE on its own, as in imsi-001010000000001"
+
+
+def _identities(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
+    if isinstance(value, dict | list):
+        for step, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _identities(item, (*place, step))
+    elif isinstance(value, str) and re.search(
+        "supi|gpsi", str(place[-2 if type(place[-1]) is int else -1]), re.I
+    ):
+        yield place, value

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, SecretStr
 
+from bridge.config import secrets
 from bridge.config.document import spell
 from bridge.config.loader import Loaded
 from bridge.config.request import elsewhere
 from bridge.config.settings import Settings
 from bridge.services import APIS
+from bridge.services.terms import Place
 
 _SHORTEST_SECRET = 16
 
@@ -20,6 +22,9 @@ def notes(loaded: Loaded) -> Iterator[str]:
         yield "the secret is short enough to guess; `sbi-bridge init` shows a strong one"
     if settings.pseudonyms and len(settings.pseudonyms.secret.get_secret_value()) < _SHORTEST_SECRET:
         yield "pseudonyms.secret is short enough to guess, and whoever guesses it can undo the pseudonyms"
+    yield from doubtful_secrets(settings)
+    if settings.sbi.limits.ping_interval < 60:
+        yield "sbi.limits.ping_interval is below the 60 s that TS 29.500 §5.2.6 asks for"
     if settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
         yield "sbi.tls is set, but sbi.public_url starts with http:"
     if "//0.0.0.0" in settings.sbi.public_url:
@@ -31,6 +36,24 @@ def notes(loaded: Loaded) -> Iterator[str]:
         if path := APIS[producer.service].subscribing.path_in(producer.api_root or ""):
             yield f"producers.{name}.api_root ends in {path}, which the bridge adds itself; leave that out"
     yield from _requests(settings)
+
+
+def doubtful_secrets(settings: Settings) -> Iterator[str]:
+    for place, secret in settings.key_secrets.items():
+        if doubt := secrets.doubt_about(secret):
+            yield f"{spell(place)} {doubt}" + ("; for two, write [NEW, OLD]" if place[0] == "secret" else "")
+    for place, secret in _logins(settings, ()):
+        if slip := secrets.flaw_of(secret) or ("\n" in secret and secrets.doubt_about(secret)):
+            yield f"{spell(place)} {slip}"
+
+
+def _logins(value: Any, place: Place) -> Iterator[tuple[Place, str]]:
+    if isinstance(value, SecretStr):
+        yield place, value.get_secret_value()
+    elif isinstance(value, BaseModel | dict):
+        for name, inner in dict(value).items():
+            if place or name in ("kafka", "producers"):
+                yield from _logins(inner, (*place, name))
 
 
 def _empty_keys(loaded: Loaded) -> Iterator[str]:

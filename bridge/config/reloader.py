@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from bridge.config.document import stamp
 from bridge.config.loader import Loaded, load
+from bridge.config.notes import doubtful_secrets
 from bridge.config.settings import Settings
 from bridge.errors import Permanent
 from bridge.health import Health
@@ -19,9 +20,18 @@ class Reloader:
     def __init__(self, loaded: Loaded, apply: Callable[[Loaded], None]) -> None:
         self._stale = Health("the running configuration", warning=True)
         self.health = Health("the configuration file")
+        self._flaws, self._doubts = Health("a setting"), Health("a secret", warning=True)
         self.requested = asyncio.Event()
         self._loaded = loaded
         self._apply = apply
+        self._at_start = loaded
+        self._report_slips(loaded)
+
+    def _report_slips(self, loaded: Loaded) -> None:
+        # Only a restart changes the key of the pseudonyms, so a flaw in that lasts until then.
+        lasting = [flaw for flaw in self._at_start.flaws if ": pseudonyms." in flaw]
+        self._flaws.set("; ".join(dict.fromkeys([*loaded.flaws, *lasting])))
+        self._doubts.set("; ".join(doubtful_secrets(loaded.settings)))
 
     async def watch(self) -> None:
         taken = last = self._loaded.stamps
@@ -46,6 +56,7 @@ class Reloader:
             self.health.failed(f"the earlier configuration stays in use: {scrub(str(error))}")
             return False
         self.health.worked()
+        self._report_slips(loaded)
         fixed = {name: getattr(running, name) for name in Settings.model_fields if name not in _LIVE}
         changed = [name for name, value in fixed.items() if getattr(loaded.settings, name) != value]
         self._stale.set(changed and f"changes to {', '.join(changed)} take effect only after a restart")

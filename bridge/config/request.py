@@ -12,7 +12,7 @@ from bridge.config.document import Quoted, unknown
 from bridge.config.settings import Producer, Subscription
 from bridge.config.values import seconds
 from bridge.events.dialects import DIALECTS
-from bridge.events.repairs import repair
+from bridge.events.repairs import canonical, repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
 from bridge.services import APIS
 from bridge.services.api import Api
@@ -20,6 +20,7 @@ from bridge.services.subscribing import Subscribing, mask_of
 from bridge.services.terms import Json, Place, Violation
 
 _JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?").fullmatch
+_PREFIX = re.compile(r"^(imsi|nai|gci|gli|msisdn|extid|imei|imeisv|mac|eui)-", re.IGNORECASE)
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -97,11 +98,6 @@ def _alternatives(subscribing: Subscribing, addresses: tuple[str, ...]) -> Json:
             place = 2
         found.setdefault(subscribing.alternatives_at[place], []).append(address)
     return found
-
-
-def canonical(name: str) -> str:
-    """An enumeration's value as 3GPP spells it, however it was typed."""
-    return re.sub(r"[\s-]+", "_", name.strip()).upper()
 
 
 class _Reader:
@@ -195,6 +191,8 @@ def _scalar(shape: Scalar, raw: Any) -> Any:
         raise ValueError("a SUPI starts with its type, as in imsi-001010000000001")
     elif shape.kind == "Gpsi" and value.lstrip("+").isdigit():
         raise ValueError("a GPSI starts with its type, as in msisdn-999000000001")
+    elif shape.kind in ("Supi", "Gpsi", "Pei"):
+        value = _PREFIX.sub(lambda prefix: prefix[0].lower(), value)
     elif shape.values:
         value = _enumerated(shape, value)
     shape.validate(value)

@@ -29,6 +29,7 @@ from bridge.config.values import (
 )
 from bridge.events.dialects import DIALECTS
 from bridge.services import APIS
+from bridge.services.terms import Place
 
 DEFAULT_NF_TYPE = "NWDAF"
 
@@ -36,6 +37,12 @@ DEFAULT_NF_TYPE = "NWDAF"
 def fault(key: str, message: str) -> PydanticCustomError:
     """An error about one key of the section being checked."""
     return PydanticCustomError("key", "{message}", {"key": key, "message": message})
+
+
+def _turns_off(key: str, value: Any) -> bool:
+    """`tls: false` means the same as no `tls`, and so on for each section that may be left out."""
+    optional = ("tls", "sasl", "oauth2", "schema_registry", "nrf", "pseudonyms")
+    return key in optional and isinstance(value, str | bool) and str(value).lower() in ("false", "no", "off")
 
 
 class Section(BaseModel):
@@ -50,7 +57,7 @@ class Section(BaseModel):
         for key in data:
             if key not in known:
                 raise fault(key, unknown("key", key, known))
-        return {key: value for key, value in data.items() if value is not None}
+        return {key: value for key, value in data.items() if value is not None and not _turns_off(key, value)}
 
     def _together(self, first: str, second: str) -> None:
         for given, other in ((first, second), (second, first)):
@@ -66,7 +73,7 @@ class ClientTls(Section):
     @model_validator(mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
-        return {} if str(data).lower() == "true" else data
+        return {} if str(data).lower() in ("true", "yes", "on") else data
 
     @model_validator(mode="after")
     def _pair(self) -> Self:
@@ -86,6 +93,7 @@ class Limits(Section):
     headers: Annotated[Size, Field(ge=8192, le=2**20)] = 16_384
     read_timeout: Duration = 10
     idle_timeout: Duration = 600
+    ping_interval: Duration = 60
     connections: Count = 1024
 
     @model_validator(mode="after")
@@ -325,6 +333,14 @@ class Settings(Section):
     @property
     def secrets(self) -> list[str]:
         return [secret.get_secret_value() for secret in self.secret]
+
+    @property
+    def key_secrets(self) -> dict[Place, str]:
+        """The secrets from which keys are made, by their place in the file."""
+        found: dict[Place, str] = {("secret", n): secret for n, secret in enumerate(self.secrets)}
+        found = found if len(found) > 1 else {("secret",): self.secrets[0]}
+        hiding = self.pseudonyms
+        return found | ({("pseudonyms", "secret"): hiding.secret.get_secret_value()} if hiding else {})
 
     @property
     def other_ports(self) -> dict[str, Address]:

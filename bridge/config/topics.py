@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from bridge.avro.catalog import ACK_RESULTS, ACKS, DEAD_LETTER, DERIVED, STATE
 from bridge.config.document import unknown
-from bridge.config.request import canonical, event_features
+from bridge.config.request import event_features
 from bridge.config.settings import Settings
 from bridge.errors import BadConfiguration
+from bridge.events.repairs import canonical
 from bridge.services import APIS
 from bridge.services.api import OTHER
 
