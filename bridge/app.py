@@ -109,7 +109,14 @@ class Bridge:
         )
         self._acks = AckConsumer(
             publisher,
-            Sender(self._core, self._tokens, publisher.registry, settings.acks.ttl, self._goals.listings),
+            Sender(
+                self._core,
+                self._tokens,
+                publisher.registry,
+                settings.acks.ttl,
+                self._goals.listings,
+                withhold=settings.pseudonyms is not None,
+            ),
         )
 
         # Notifications in.

@@ -13,7 +13,7 @@ log = structlog.get_logger()
 
 _LONGEST = 500
 _PRIVATE = re.compile(
-    r"(?:imsi|nai|gci|gli|suci|msisdn|extid)-[^\s\"',;]+"  # subscriber identities
+    r"(?:imsi|suci|msisdn|extid|(?<![a-z])(?:nai|gci|gli))-[^\s\"',;]+"  # identities, but not `dnai-1`
     r"|\+?\b[0-9]{10,16}\b(?<!-[0-9]{12})"  # the same without their prefix, but not the end of a UUID
     r"|[A-Za-z0-9_-]{60,}[A-Za-z0-9_.-]*|eyJ[A-Za-z0-9_.-]{10,}"  # our tokens, and access tokens
     r"|(?<=Bearer )\S+",

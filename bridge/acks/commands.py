@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from functools import cache
 from typing import Any
 
@@ -18,6 +19,7 @@ from bridge.services.terms import Json
 
 AF_STATUSES = ("SUCCESS", "TEMPORARY_CONGESTION", "RELOC_NO_ALLOWED", "OTHER")
 _MAX_SIZE = 262_144
+_NEITHER = "the command is neither JSON nor framed Avro"
 
 
 async def read(value: bytes | None, registry: Registry | None) -> Json:
@@ -28,8 +30,16 @@ async def read(value: bytes | None, registry: Registry | None) -> Json:
         return await decode(value, registry)
     try:
         command = json.loads(value)
+    except json.JSONDecodeError as error:
+        comma = re.match(r",\s*[}\]]", error.doc[error.doc.rfind(",", 0, error.pos + 1) :])
+        cause = "a trailing comma" if comma else error.msg.removesuffix(" at")
+        raise Permanent(f"{_NEITHER}: {cause} at line {error.lineno}, column {error.colno}") from None
+    except UnicodeDecodeError as error:
+        raise Permanent(
+            f"{_NEITHER}: byte {error.start + 1} is not {error.encoding}; send it as UTF-8"
+        ) from None
     except (ValueError, RecursionError):
-        raise Permanent("the command is neither JSON nor framed Avro") from None
+        raise Permanent(f"{_NEITHER}: it is nested too deeply, or a number is too long") from None
     if not isinstance(command, dict):
         raise Permanent("the command is not a JSON object")
     return command
@@ -60,6 +70,8 @@ def check_result(result: Any) -> Json:
     checked = _checked(models_of("smf").ACK, {"notifId": "", "ackResult": result})
     # The enumeration is open, so a vendor's own value passes. One that is nearly a listed value is a slip.
     status = checked["ackResult"]["afStatus"]
+    if not status.strip():
+        raise Permanent(f"ackResult.afStatus is empty; expected one of {', '.join(AF_STATUSES)}")
     near = difflib.get_close_matches(status[:100].upper(), AF_STATUSES, n=1, cutoff=0.8)
     if near and status not in AF_STATUSES:
         raise Permanent(f"ackResult.afStatus: unknown value {scrub(status)!r}; did you mean {near[0]!r}?")

@@ -1,6 +1,8 @@
 """Takes one ack command to its outcome: opens its token, and posts the AckOfNotify until that expires."""
 
 import asyncio
+import json
+import re
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
@@ -16,6 +18,7 @@ from bridge.errors import Permanent, Transient
 from bridge.events.tokens import AckTarget, Tokens
 from bridge.kafka.registry import Registry
 from bridge.net.peer import NotAllowed, Peer
+from bridge.net.reply import Reply
 from bridge.sbi.core import Core
 from bridge.services.terms import Json
 from bridge.subscriptions.directory import Listing
@@ -48,7 +51,10 @@ class Sender:
         registry: Registry | None,
         ttl: float,
         listings: Mapping[str, Listing],
+        withhold: bool,
     ) -> None:
+        """With `withhold`, a result has none of the SMF's free text, which may name the UE's address."""
+        self._withhold = withhold
         self._listings = listings
         self._core = core
         self._tokens = tokens
@@ -65,7 +71,7 @@ class Sender:
                 time.time() + self._ttl, lambda: commands.read(value, self._registry), result
             )
             token = command.get("ackToken")
-            target = result.target = self._tokens.open_ack(token) if isinstance(token, str) else None
+            target = result.target = self._tokens.open_ack(token.strip()) if isinstance(token, str) else None
             if target is None:
                 raise Permanent("ackToken is missing, or was not made with this bridge's secret")
             body = commands.ack_of_notify(target, command)
@@ -105,7 +111,8 @@ class Sender:
                 reply = await self._core.client.request(peer, "POST", target.uri, body, _CALLBACK)
             result.status = reply.status
             # With no method the message leaves out the URL, and so the ackUri stays out of ack-results.
-            failure = None if reply.ok else replace(reply, method="").failure()
+            shown = replace(reply, method="", body=_only_cause(reply) if self._withhold else reply.body)
+            failure = None if reply.ok else shown.failure()
             self._answers[target.root] += not isinstance(failure, Transient)
             if failure:
                 raise failure
@@ -123,6 +130,11 @@ class Sender:
             await _until(target.expires, post, result)
         finally:
             self._waiting[target.root] -= 1
+
+
+def _only_cause(reply: Reply) -> bytes:
+    cause = reply.cause or ""
+    return json.dumps({"cause": cause if re.fullmatch("[A-Z_]+", cause) else None}).encode()
 
 
 async def _until(deadline: float, call: Callable[[], Awaitable[_Value]], result: Result) -> _Value:

@@ -11,9 +11,9 @@ from typing import Any
 from bridge.client import Client, Skipped
 from bridge.commands.output import as_json
 from bridge.config.loader import check, load_section
-from bridge.config.request import canonical
 from bridge.config.settings import Kafka
 from bridge.errors import BadConfiguration
+from bridge.events.repairs import canonical
 
 
 def kafka_settings(arguments: Namespace) -> Kafka:

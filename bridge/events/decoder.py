@@ -1,6 +1,6 @@
 """Turns one notification into its records."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,7 +57,7 @@ class Decoded:
         self.records: list[Record] = []  # one for each usable event
         self.topic: str | None = None  # of them all, if they share one
         self.derived: list[Record] = []
-        self.deviations: list[str] = []  # pointers
+        self.deviations: list[str] = []  # pointers, with `*` for the name of an unknown attribute
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
         self.signals: tuple[str, ...] = ()  # about the subscription, as `Deliveries.signals` holds them
         self.unusable: dict[int, Fault] = {}  # by the event's index
@@ -138,15 +138,18 @@ class Decoder:
                 if source.strict or len(decoded.unusable) > MAX_UNUSABLE:
                     raise _no_usable_event(decoded) from None
                 continue
+            name = reader.name or raw[api.name_at]
+            if name != raw[api.name_at]:  # it was misspelt
+                row.setdefault("deviations", {})[f"/{api.name_at}"] = jsontext.dump(raw[api.name_at], 0)
             if shared:
                 row["deviations"] = row.get("deviations", {}) | shared
             if deviations := row.get("deviations"):
                 if source.strict:
                     raise _violation(envelope, index - first, reader, deviations)
-                decoded.deviations += deviations
+                decoded.deviations += _within_the_schema(deviations, row.get("extensions"))
                 decoded.sample = deviations
                 room -= _OVERHEAD // 4 * len(deviations)
-            row["event"] = raw[api.name_at]
+            row["event"] = name
             row["eventId"] = stem + (_INDEXES[index] if index < 1024 else f"{index:06x}")
             row["receivedAt"] = micros
             row["producer"] = source.producer
@@ -193,6 +196,13 @@ class Decoder:
                 instance=source.instance,
             )
         )
+
+
+def _within_the_schema(deviations: dict[str, str], extensions: dict[str, str] | None) -> Iterable[str]:
+    """The pointers, fit to be labels of a metric: the name of an unknown attribute may be anything."""
+    if not extensions or extensions.keys().isdisjoint(deviations):
+        return deviations
+    return [f"{pointer.rpartition('/')[0]}/*" if pointer in extensions else pointer for pointer in deviations]
 
 
 def key_of(api: Api, row: Row) -> bytes:

@@ -32,7 +32,8 @@ _NAMES = {
 }
 _OPAQUE = {"Bytes", "Fqdn"}  # they have a pattern, and may still hold anything
 _QUANTITIES = {"DateTime", "TrafficVolume", "BitRate", "PacketRate", "NfInstanceId"}
-_IDENTITY = r"(?:imsi|nai|gci|gli|suci|msisdn|extid|imei|imeisv|mac|eui)-|[0-9]{10}"
+# A prefix of three letters counts only at the start of a word: `dnai-1` is no NAI.
+_IDENTITY = r"(?:imsi|suci|msisdn|extid|imei|imeisv|(?<![a-z])(?:nai|gci|gli|mac|eui))-|[0-9]{10}"
 _ADDRESS = r"[0-9]+\.[0-9]+\.[0-9]+\.[0-9]|::|(?:[0-9a-f]{1,4}[:-]){5}"
 _MAC = re.compile(r"([0-9A-Fa-f]{2}-){5}[0-9A-Fa-f]{2}").fullmatch
 _BARE_IDENTITY = re.compile(r'\[?"?[0-9]{14,16}"?\]?').fullmatch  # an IMSI or IMEI, as JSON text

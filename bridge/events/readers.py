@@ -11,6 +11,7 @@ from bridge.avro import catalog
 from bridge.events.dialects import DIALECTS
 from bridge.events.jsontext import is_text
 from bridge.events.mender import Memory, Mender, Unusable
+from bridge.events.repairs import canonical
 from bridge.events.source import Source
 from bridge.events.usage import MEASURES
 from bridge.models.shapes import models_of, shape_of
@@ -27,6 +28,7 @@ class Reader:
 
     def __init__(self, api: Api, event: Event, dialect: str, scope: Scope) -> None:
         model = _model(api.name, event.name)
+        self.name = None if event is api.other else event.name
         self.topic = api.topic(event.name)
         self.shape = shape_of(model)
         self.write = catalog.for_topic(self.topic).write
@@ -75,7 +77,7 @@ class Readers:
         name = raw.get(self._api.name_at)
         if not name or not is_text(name):
             raise Unusable(f"has no name in `{self._api.name_at}`")
-        event = self._events.get(name, self._api.other)
+        event = self._events.get(canonical(name[:100]), self._api.other)
         if event.name not in self.made:
             self.made[event.name] = Reader(self._api, event, self._dialect, self._scope)
         return self.made[event.name]

@@ -27,6 +27,11 @@ def as_text(value: Any) -> str:
     return str(value) if type(value) in (str, int, Decimal) else ""
 
 
+def canonical(name: str) -> str:
+    """An enumeration's value as 3GPP spells it, however it was typed."""
+    return re.sub(r"[\s-]+", "_", name.strip()).upper()
+
+
 def micros_of_seconds(value: Any) -> int | None:
     """A time that is written as Unix or NTP seconds, in microseconds since 1970."""
     if not (match := _SECONDS(as_text(value))) or (seconds := int(match[1])) >= 2**32:

@@ -9,7 +9,7 @@ import avro.io
 import pytest
 from confluent_kafka.admin import NewPartitions
 
-from bridge.acks import sender
+from bridge.acks import commands, sender
 from bridge.client import BridgeError, Client
 from bridge.config.loader import load
 from bridge.events.tokens import Tokens
@@ -277,3 +277,22 @@ async def test_remote_ims_address_of_release_19_is_checked_and_passed_on(world):
             )
         await client.ack(event["ackToken"], {"afStatus": "SUCCESS"}, remote_ims_address=address)
     assert [call.json()["remoteImsAddress"] for call in smf.calls] == [address]
+
+
+@pytest.mark.parametrize(
+    ("command", "detail"),
+    [
+        (b'{"ackToken": "a",\n "ackResult": {"afStatus": "OTHER",}}', "a trailing comma at line 2, column 3"),
+        ('{"dnai": "Köln"}'.encode("cp1252"), "byte 12 is not utf-8"),
+        (b"{'ackToken': 1}", "double quotes at line 1, column 2"),
+    ],
+)
+async def test_command_that_is_not_json_is_told_why_and_where(command, detail):
+    with pytest.raises(BridgeError, match=detail):
+        await commands.read(command, None)
+
+
+@pytest.mark.parametrize("status", ["", " "])
+def test_empty_status_is_invalid(status):
+    with pytest.raises(BridgeError, match="afStatus is empty"):
+        commands.check_result({"afStatus": status})

@@ -221,7 +221,7 @@ def test_unknown_attributes_and_values_are_kept_and_are_not_deviations():
 
 
 def test_topic_never_comes_from_input():
-    names = ["../../x", "pdu_ses_est", "OTHER"]
+    names = ["../../x", "pdu_ses", "OTHER"]
     records = decode(notification("smf", *map(event, names))).records
     assert [record.topic for record in records] == ["smf.other"] * 3
     assert [read_single_object(record.value)["event"] for record in records] == names
@@ -405,3 +405,18 @@ def test_limits_on_values_count_what_is_outside_strings(make, limit):
         assert [
             (p.status, p.detail.endswith(limit)) for p in map(refusal, (body, body.decode().encode("utf-16")))
         ] == [(413, True)] * 2
+
+
+@pytest.mark.parametrize("name", ["pdu_ses_est", "PDU_SES_EST ", " Pdu-Ses-Est"])
+def test_misspelt_event_reaches_its_own_topic_with_a_deviation(name):
+    body = notification("smf", established(), established(event=name))
+    assert decode(body).topic == "smf.pdu-ses-est"
+    assert [(r["event"], r["deviations"]) for r in rows(body)] == [
+        ("PDU_SES_EST", {}),
+        ("PDU_SES_EST", {"/event": f'"{name}"'}),
+    ]
+
+
+def test_name_of_an_unknown_attribute_is_never_counted_under_its_own_label():
+    event = established(snssai={"sst": 1, SUPI: "\udcff"}, **{SUPI: "\udcff", "\udcff": 1})
+    assert sorted(decode(notification("smf", event)).deviations) == ["/*", "/*", "/snssai/*"]

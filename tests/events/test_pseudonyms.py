@@ -8,6 +8,8 @@ import pytest
 
 from bridge.avro.framing import read_single_object
 from bridge.events.pseudonyms import WITHHELD, Pseudonyms
+from bridge.logs import scrub
+from bridge.sandbox.function import json_answer
 from bridge.sandbox.waiting import free_port
 from tests.events.test_properties import EVERY_EVENT, places
 from tests.support.decoding import NOON, SUPI, decode, established, path_change, row
@@ -163,3 +165,33 @@ async def test_section_without_a_secret_is_an_error_and_never_means_off(world, s
     config.write_text(f"{config.read_text()}{section}\n")
     ran = await cli("check", "-c", config)
     assert (ran.code, "secret" in ran.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "stays"),
+    [
+        ("dnai-1", True),
+        ("chennai-edge", True),
+        ("tarmac-2", True),
+        ("nai-bob", False),
+        ("edge_nai-bob", False),
+        ("ueimsi-1", False),
+    ],
+)
+def test_prefix_of_an_identity_is_not_found_inside_a_word(name, stays):
+    assert row(path_change(targetDnai=name), pseudonyms=Pseudonyms("s"))["targetDnai"] == (
+        name if stays else None
+    )
+    assert (name in scrub(f"no route to {name}")) == stays
+
+
+async def test_smfs_refusal_of_an_ack_is_withheld(world):
+    said = {"cause": "CONTEXT_NOT_FOUND", "detail": "no session for 10.45.0.2 or 00-00-5e-00-53-01"}
+    smf = await world.start(Endpoint(lambda call: json_answer(404, said)))
+    bridge = await world.bridge(
+        {"smf": {"api_root": smf.root}}, pseudonyms={"secret": "known to the operator"}
+    )
+    await post(notif_uri(bridge), notification("smf", path_change()) | {"ackUri": f"{smf.root}/ack"})
+    (event,) = await world.read("smf.up-path-ch", 1)
+    await world.produce("acks", {"ackToken": event["ackToken"], "ackResult": {"afStatus": "SUCCESS"}})
+    assert [r["detail"] for r in await world.read("ack-results", 1)] == ["answered 404: CONTEXT_NOT_FOUND"]
