@@ -58,6 +58,13 @@ ANSWER_SECONDS = _Histogram("answer_seconds", "From a notification's headers to 
 REFUSED_CONNECTIONS = _Counter(
     "refused_connections_total", "Connections closed at once, for `limits.connections`."
 )
+REFUSALS = _Counter(
+    "refusals_total",
+    "Connections and requests that did not end in a 204. `subscription` is empty if the sender is unknown.",
+    "reason",
+    "subscription",
+)
+ACCEPTED = _Counter("accepted_events_total", "Events accepted, by subscription.", "subscription")
 IN_FLIGHT_BYTES = _gauge("in_flight_bytes", "Memory reserved for notifications not yet answered.")
 EVENTS = _Counter(
     "events_total", "Events accepted. `type` is the topic without its prefix.", "producer", "type"
@@ -79,6 +86,7 @@ SPOOL_LIMIT_BYTES = _gauge("spool_limit_bytes", "The spool's size limit.")
 SPOOL_AGE_SECONDS = _gauge("spool_age_seconds", "How long the oldest record has waited in the spool.")
 SPOOL_DAMAGE = _Counter("spool_damage_total", "Times that damage was found in the spool.")
 
+HEALTHY = _gauge("healthy", "0 while there is a problem, or something configured is not being delivered.")
 LEADER = _gauge("leader", "1 on the replica that manages subscriptions.")
 SUBSCRIPTIONS = _gauge(
     "subscriptions", "How many producers a subscription is in this state at.", "subscription", "state"

@@ -93,6 +93,7 @@ class Pipeline:
                 signals += decoded.signals
                 for other, count in decoded.for_others:
                     self._note(other, count, now, ())
+                    metrics.ACCEPTED.add(other.subscription, count=count)
                     of_others += count
                 for pointer in decoded.deviations:
                     deviations[producer, _without_indexes(pointer)] += 1
@@ -103,6 +104,7 @@ class Pipeline:
                 self.likely_dialects[producer] = dialect
             if topic := batch[0].topic:
                 events[producer, topic] += total
+            metrics.ACCEPTED.add(source.subscription, count=total - of_others)
             self._note(source, total - of_others, now, signals)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:

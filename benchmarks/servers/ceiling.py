@@ -9,6 +9,7 @@ from bridge.config.values import Address
 from bridge.errors import Problem
 from bridge.listener.messages import Answer, Request, Respond
 from bridge.listener.port import Port, bind
+from bridge.listener.refusals import Reason
 
 
 class Nothing:
@@ -20,6 +21,9 @@ class Nothing:
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
         return Answer(problem.status)
+
+    def dropped(self, reason: Reason, peer: str, detail: str = "") -> None:
+        pass
 
 
 async def main() -> None:

@@ -43,7 +43,7 @@ async def _naming_fault(url: URL, certificate: bytes) -> Obstacle | None:
     context = ssl.create_default_context(cadata=certificate)
     context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
     try:
-        await reach.knock(url, context)
+        await reach.knock(url, reach.marked(context))
     except ssl.SSLCertVerificationError as error:
         fix = f"change {_SETTING}, or reissue it: {certificates.reissue_command(url.host or '')}"
         return Obstacle(f"a producer would refuse sbi.tls.cert ({error.verify_message})", fix)

@@ -17,6 +17,8 @@ from bridge.events.source import Receipt, Source
 from bridge.events.tokens import Tokens
 from bridge.listener import bodies
 from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Request, Respond, problem_answer
+from bridge.listener.refusals import Reason, Refusal, reason_of
+from bridge.logs import scrub
 from bridge.net.peer import Peer
 from bridge.sbi.core import Core, product
 from bridge.services import APIS
@@ -47,6 +49,7 @@ class Trial:
         # A secret of its own, so that no bridge ever accepts what a subscription that is left behind sends.
         self._tokens = Tokens([secrets.token_urlsafe(32)])
         self._arrivals: dict[str, _Arrival] = defaultdict(_Arrival)
+        self._turned_away: dict[Reason, Finding] = {}
 
     async def run(self, name: str, time_limit: float, may_leave: bool) -> Probe:
         settings, arrival = self._settings, self._arrivals[name]
@@ -81,7 +84,7 @@ class Trial:
             f"make a UE do something meanwhile, and see that the producer can reach sbi.public_url, "
             f"which is {settings.sbi.public_url}",
         )
-        for finding in (arrival.findings or [silent]) + left:
+        for finding in (arrival.findings or [silent, *self._turned_away.values()]) + left:
             yield finding
 
     def _way_to(self, source: Source) -> tuple[Peer, Subscribing]:
@@ -131,7 +134,14 @@ class Trial:
             raise bodies.congested("the bridge is not running")
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
+        if request.route or isinstance(problem, Refusal):
+            self.dropped(reason_of(problem), request.peer, problem.detail)
         return problem_answer(problem, product(self._settings))
+
+    def dropped(self, reason: Reason, peer: str, detail: str = "") -> None:
+        if reason.cure:
+            text = f"meanwhile, something from {peer} was turned away: {scrub(detail) or reason.what}"
+            self._turned_away[reason] = Finding("note", text, reason.cure)
 
     def handle(self, batch: list[Request], respond: Respond) -> None:
         for request in batch:

@@ -6,12 +6,14 @@ not understand passes as it is, and the parser refuses that.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 _FIELD = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):([^\0-\x08\n-\x1f\x7f]*)\r\n").fullmatch
 _CHUNK_SIZE = re.compile(rb"[0-9A-Fa-f]{1,16}").match
 # These frame or route a request. Two of one is how requests are smuggled, so the parser must see both.
 _NEVER_DROPPED = frozenset({b"content-length", b"transfer-encoding", b"host", b"connection"})
+_NEWLINE = ord("\n")
+_LONGEST_FIRST_LINE = 4096
 MOST_DROPPED = 4_000_000  # bytes, from one head: some 70,000 of that SMF's sessions
 
 
@@ -19,8 +21,11 @@ class Heads:
     """For one connection."""
 
     def __init__(self) -> None:
+        self.requests = 0  # that have begun to arrive
+        self.first_line = b""  # of the last of them
         self.size = 0  # of the head that is arriving, without its repeats; 0 outside one
-        self._take: Callable[[bytes], bytes] = self._request_line  # what the next line is taken for
+        # What the next line is taken for. A bound method would make a cycle, which is slow to be freed.
+        self._take: Callable[[Heads, bytes], bytes] = Heads._request_line
         self._line = bytearray()  # whose end has yet to come
         self._body_left = 0  # bytes of a body or a chunk, which pass unseen
         self._begin()
@@ -28,38 +33,51 @@ class Heads:
     def _begin(self) -> None:
         self.size = self._dropped = 0
         self._fields: dict[bytes, bytes] = {}
-        self._take = self._request_line
+        self._take = Heads._request_line
 
     @property
     def unfinished(self) -> int:
         """How many bytes have come of a head, or of a line between chunks, that is not yet whole."""
         return self.size + len(self._line)
 
-    def filter(self, data: bytes) -> bytes:
-        """What the parser should get of these bytes. A header is held back until its line is whole."""
+    def filter(self, data: bytes) -> Iterator[bytes]:
+        """What the parser should get of these bytes, in one piece for each request.
+
+        The parser would forget a good request that it got together with a bad one. A header is held back
+        until its line is whole.
+        """
         kept, at = [], 0
         while at < len(data):
             if self._body_left:
                 kept.append(part := data[at : at + self._body_left])
                 self._body_left -= len(part)
                 at += len(part)
-                continue
-            end = data.find(b"\n", at) + 1 or len(data)
-            line, at = data[at:end], end
-            # The first line is never held, so that what is not HTTP at all is refused at once.
-            if self._take != self._request_line and (self._line or line[-1] != 10):
-                self._line += line
-                if line[-1] != 10:
-                    break
-                line, self._line = bytes(self._line), bytearray()
-            kept.append(self._take(line))
-        return b"".join(kept)
+            else:
+                end = data.find(b"\n", at) + 1 or len(data)
+                kept.append(self._whole_line(data[at:end]))
+                at = end
+            if at < len(data) and not (self._body_left or self.size) and self._take is Heads._request_line:
+                yield b"".join(kept)
+                kept.clear()
+        yield b"".join(kept)
+
+    def _whole_line(self, part: bytes) -> bytes:
+        # The first line is never held, so that what is not HTTP at all is refused at once.
+        if (self._line or part[-1] != _NEWLINE) and self._take is not Heads._request_line:
+            self._line += part
+            if part[-1] != _NEWLINE:
+                return b""
+            part, self._line = bytes(self._line), bytearray()
+        return self._take(self, part)
 
     def _request_line(self, part: bytes) -> bytes:
         if self.size or part.strip(b"\r\n"):  # empty lines may come before a request
+            if not self.size:
+                self.requests, self.first_line = self.requests + 1, b""
+            self.first_line = (self.first_line + part)[:_LONGEST_FIRST_LINE]
             self.size += len(part)
-            if part[-1] == 10:
-                self._take = self._header
+            if part[-1] == _NEWLINE:
+                self._take = Heads._header
         return part
 
     def _header(self, line: bytes) -> bytes:
@@ -70,7 +88,7 @@ class Heads:
             )
             self._begin()
             if chunked:
-                self._take = self._chunk_size
+                self._take = Heads._chunk_size
             elif length.isdigit() and len(length := length.lstrip(b"0")) < 20:
                 self._body_left = int(length or 0)
             return line
@@ -89,7 +107,7 @@ class Heads:
         if size := int(digits[0], 16) if (digits := _CHUNK_SIZE(line)) else 0:
             self._body_left = size + len(b"\r\n")
         else:
-            self._take = self._trailer
+            self._take = Heads._trailer
         return line
 
     def _trailer(self, line: bytes) -> bytes:

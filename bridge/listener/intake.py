@@ -2,15 +2,29 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from bridge.config.settings import Limits
 from bridge.errors import Problem
 from bridge.listener.bodies import congested, too_large
 from bridge.listener.messages import Answer, Handler, Request
+from bridge.listener.refusals import Reason, Refusal
 
 _REQUEST_COST = 4096  # what a request holds in memory apart from its body
 _CHUNK_COST = 64  # and each piece of a body that comes in many
 _SMALL = 65_536
+
+
+def headers_too_large(limit: int) -> Problem:
+    return Problem(431, None, f"the headers are larger than {limit} bytes")
+
+
+def too_slow(time_limit: float) -> Problem:
+    return Problem(408, None, f"the request did not arrive within {time_limit:g} s")
+
+
+def cut_short() -> Problem:
+    return Refusal(Reason.CUT_SHORT, 400, "INVALID_MSG_FORMAT", "the request was cut short")
 
 
 class Budget:
@@ -39,7 +53,11 @@ class Intake:
         self._handler = handler
         self._budget = budget
         self._on_pressure = on_pressure
-        self._reading: dict[Request, None] = {}  # the oldest first
+        self.dropped = handler.dropped
+        # HTTP/2 senders are held back under pressure, and that time is not theirs to answer for.
+        self._held_back_for = 0.0  # in all, up to `_counted_until`
+        self._counted_until = 0.0
+        self._reading: dict[Request, float] = {}  # each with `_held_back_for` as it was at its start
         self._unanswered = 0  # requests that only wait for their answer
 
     @property
@@ -48,10 +66,11 @@ class Intake:
 
     def begin(self, request: Request, now: float, header_size: int, header_limit: int) -> bool:
         """False if the request has been refused. Each version of HTTP measures headers in its own way."""
+        if header_size > header_limit:
+            self.turn_away(request, headers_too_large(header_limit))
+            return False
         request.started = now
         try:
-            if header_size > header_limit:
-                raise Problem(431, None, f"the headers are larger than {header_limit} bytes")
             self._handler.screen(request)
             length = int(request.headers.get(b"content-length", 0))  # both parsers have checked it
             if length > self.limits.body:
@@ -61,7 +80,7 @@ class Intake:
         except Problem as problem:
             self.refuse(request, problem)
             return False
-        self._reading[request] = None
+        self._reading[request] = self._held_back_for
         return True
 
     def feed(self, request: Request, chunk: bytes) -> bool:
@@ -90,29 +109,43 @@ class Intake:
         self._handler.handle(requests, self._respond)
         self._note_pressure()
 
-    def abandon(self, request: Request) -> None:
-        """Its sender went away before the body was whole."""
+    def abandon(self, request: Request, problem: Problem | None = None) -> None:
+        """Refuse it if its body is not whole, since no more of that will come."""
         if request in self._reading:
-            self.refuse(request, Problem(400, "INVALID_MSG_FORMAT", "the body was cut short"))
+            self.refuse(request, problem or cut_short())
 
-    def refuse(self, request: Request, problem: Problem) -> None:
+    def turn_away(self, request: Request, problem: Problem) -> Answer:
+        """Refuse one for its headers, under the name of its subscription if it has one."""
+        request.started = time.monotonic()
+        with suppress(Problem):
+            self._handler.screen(request)
+        return self.refuse(request, problem)
+
+    def refuse(self, request: Request, problem: Problem) -> Answer:
         self._reading.pop(request, None)
         self._budget.used -= request.held
         request.chunks.clear()
-        request.reply(request, self._handler.refusal(request, problem))
+        request.reply(request, answer := self._handler.refusal(request, problem))
+        return answer
 
     def end_slow_reads(self) -> None:
         """One sweep for all, since a timer for each request would cost more than reading it."""
+        self._count_time_held_back()
         earliest = time.monotonic() - self.limits.read_timeout
-        for request in [request for request in self._reading if request.started < earliest]:
-            self.refuse(
-                request, Problem(408, None, f"the body did not arrive within {self.limits.read_timeout:g} s")
-            )
+        for request, before in list(self._reading.items()):
+            if request.started + (self._held_back_for - before if request.http == "2" else 0) < earliest:
+                self.abandon(request, too_slow(self.limits.read_timeout))
         self._note_pressure()
+
+    def _count_time_held_back(self) -> None:
+        now = time.monotonic()
+        self._held_back_for += now - self._counted_until if self.under_pressure else 0
+        self._counted_until = now
 
     def _respond(self, requests: Sequence[Request], answer: Answer) -> None:
         for request in requests:
             self._budget.used -= request.held
+            request.body = b""  # whatever still refers to the request
             request.reply(request, answer)
         self._unanswered -= len(requests)
         self._note_pressure()
@@ -121,5 +154,6 @@ class Intake:
         """Senders are held back when half of the budget is used, but only while waiting will free some."""
         under_pressure = self._unanswered > 0 and self._budget.used > self._budget.size // 2
         if under_pressure != self.under_pressure:
+            self._count_time_held_back()
             self.under_pressure = under_pressure
             self._on_pressure()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from urllib.parse import unquote
 
 from bridge.errors import Problem
+from bridge.listener.refusals import Reason
 
 NO_SUBSCRIPTION = "no subscription has this notifUri"
 PROBE_PATH = "/notify/-/probe"  # the bridge asks for it at its own public_url, and knows itself by the 404
@@ -28,6 +29,7 @@ class Request:
         "held",
         "http",
         "method",
+        "peer",
         "reply",
         "route",
         "size",
@@ -46,6 +48,7 @@ class Request:
         headers: Mapping[bytes, bytes],
         http: str,
         reply: Callable[["Request", Answer], None],
+        peer: str,
         stream: int = 0,
     ) -> None:
         self.method = method
@@ -53,6 +56,7 @@ class Request:
         self.headers = headers  # with names in lower case
         self.http = http  # "1.1" or "2"
         self.reply = reply  # sends the answer, if the peer is still there
+        self.peer = peer  # the sender's IP address
         self.stream = stream
         self.route: Any = None  # for the handler's own use
         self.chunks: list[bytes] = []
@@ -84,6 +88,30 @@ class Handler(Protocol):
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
         """The answer to a request that is refused before `handle`."""
+
+    def dropped(self, reason: Reason, peer: str, detail: str = "") -> None:
+        """A connection, or a request of which nothing is known, was turned away."""
+
+
+class Connection(Protocol):
+    """What the port asks of a connection, whatever it speaks."""
+
+    peer: str
+
+    @property
+    def idle_since(self) -> float | None:
+        """When it opened or last had a request that was let in. None while it has one under way."""
+
+    def tick(self, now: float) -> None:
+        """Called a few times a second, for its time limits."""
+
+    def follow_pressure(self) -> None:
+        """`Intake.under_pressure` has changed."""
+
+    def say_goodbye(self) -> None:
+        """Tell the sender to use another connection from now on."""
+
+    def close(self) -> None: ...
 
 
 def problem_answer(problem: Problem, server: str) -> Answer:

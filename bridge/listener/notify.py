@@ -14,6 +14,7 @@ from bridge.health import incident
 from bridge.listener import bodies
 from bridge.listener.intake import Budget
 from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Request, Respond, problem_answer
+from bridge.listener.refusals import Reason, Refusal, Refusals, reason_of
 from bridge.logs import log
 from bridge.pipeline import INLINE_BYTES, Pipeline
 from bridge.tasks import Tasks
@@ -26,15 +27,18 @@ class NotifyHandler:
     def __init__(
         self,
         find: Callable[[bytes], Source | None],
+        find_retired: Callable[[bytes], Source | None],
         is_from_nrf: Callable[[str], bool],
         pipeline: Pipeline,
         limits: Limits,
         server: str,
     ) -> None:
-        """`find` knows a subscription by a request's target, and `is_from_nrf` the NRF by its path."""
+        """The first two know a subscription by a request's target, and the third the NRF by its path."""
         self.budget = Budget(limits.in_flight)
-        self._is_from_nrf = is_from_nrf
+        self.refusals = Refusals()
         self._find = find
+        self._find_retired = find_retired
+        self._is_from_nrf = is_from_nrf
         self._pipeline = pipeline
         self._largest = limits.body
         self._server = server
@@ -44,7 +48,9 @@ class NotifyHandler:
         request.route = self._find(request.target)
         if request.route is None:
             if not self._is_from_nrf(request.path):
-                raise Problem(404, "SUBSCRIPTION_NOT_FOUND", NO_SUBSCRIPTION)
+                request.route = self._find_retired(request.target)
+                reason = Reason.RETIRED_URI if request.route else Reason.UNKNOWN_URI
+                raise Refusal(reason, 404, "SUBSCRIPTION_NOT_FOUND", NO_SUBSCRIPTION)
             request.route = _FROM_THE_NRF
         if request.method != b"POST":
             raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
@@ -108,7 +114,7 @@ class NotifyHandler:
 
     async def _handle_in_a_task(self, request: Request, respond: Respond) -> None:
         """For a body that is large, compressed, or bad."""
-        encoding, failure = bodies.encoding_of(request.header("content-encoding")), None
+        encoding = bodies.encoding_of(request.header("content-encoding"))
         try:
             try:
                 bodies.check_form(request.header("content-type"), encoding)
@@ -119,8 +125,12 @@ class NotifyHandler:
                 raise
             await self._pipeline.accept(plain, request.route, request.body, encoding)
         except Exception as error:
-            failure = error.with_traceback(None) if isinstance(error, Problem) else error
-        respond([request], self._counted([request], failure))
+            answer = self._counted([request], error)
+            # A traceback holds each frame, with the body and its records, until the next garbage collection.
+            error.__traceback__ = error.__context__ = None
+        else:
+            answer = self._counted([request], None)
+        respond([request], answer)
 
     def _inflate(self, request: Request) -> bytes:
         parts = []
@@ -130,38 +140,32 @@ class NotifyHandler:
         return b"".join(parts)
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
-        if request.target.endswith(PROBE_PATH.encode()):
+        if request.target.endswith(PROBE_PATH.encode()):  # our own look at public_url
             return problem_answer(problem, self._server)
         return self._counted([request], problem)
 
+    def dropped(self, reason: Reason, peer: str, detail: str = "") -> None:
+        self.refusals.add(reason, peer, detail)
+
     def _counted(self, requests: Sequence[Request], error: BaseException | None) -> Answer:
-        """The answer to these requests, once it has been counted and any refusal logged."""
-        problem = None if error is None else _as_problem(error)
-        status, now = problem.status if problem else 204, time.monotonic()
-        before = metrics.NOTIFICATIONS.counts[(status,)]
-        metrics.NOTIFICATIONS.add(status, count=len(requests))
+        """The answer to these requests, once it has been counted."""
+        problem, now = None if error is None else _as_problem(error), time.monotonic()
+        metrics.NOTIFICATIONS.add(problem.status if problem else 204, count=len(requests))
         for request in requests:
             metrics.ANSWER_SECONDS.observe(now - request.started)
-        if problem is None:
-            return _ACCEPTED
-        if (so_far := before + len(requests)).bit_length() > before.bit_length():  # the 1st, 2nd, 4th, 8th…
-            source = requests[0].route
-            name = source.subscription if isinstance(source, Source) else None
-            log.warning(
-                "a notification was refused",
-                status=status,
-                why=problem.detail,
-                subscription=name,
-                so_far=so_far,
-            )
-        return problem_answer(problem, self._server)
+            if problem:
+                source = request.route if isinstance(request.route, Source) else None
+                self.refusals.add(reason_of(problem), request.peer, problem.detail, source)
+        return problem_answer(problem, self._server) if problem else _ACCEPTED
 
 
 def _as_problem(error: BaseException) -> Problem:
     if isinstance(error, Problem):
         return error
     if isinstance(error, Transient):
-        return bodies.congested("neither Kafka nor the spool can take it now")
+        return Refusal(
+            Reason.NOWHERE_TO_STORE, 503, "NF_CONGESTION", "neither Kafka nor the spool can take it now"
+        )
     log.error("a notification could not be handled", exc_info=error)
     incident("handling notifications", "an unexpected failure; see the log")
     return Problem(500, "SYSTEM_FAILURE", "the bridge failed; see its log")

@@ -1,11 +1,10 @@
-"""One port: it accepts connections, ends TLS, and gives each to HTTP/1.1 or HTTP/2 by its first bytes."""
+"""One port: it accepts connections up to a limit, and gives each to HTTP/1.1 or HTTP/2."""
 
 import asyncio
+import heapq
 import socket
 import ssl
 import time
-from collections.abc import Callable
-from typing import Any, cast
 
 from bridge import metrics
 from bridge.config.settings import Limits, ServerTls
@@ -15,13 +14,15 @@ from bridge.health import Health
 from bridge.listener.http1 import MAX_HEADERS, Http1, Http1Server
 from bridge.listener.http2 import PREFACE, Http2
 from bridge.listener.intake import Budget, Intake
-from bridge.listener.messages import Handler
+from bridge.listener.messages import Connection, Handler
+from bridge.listener.opening import TLS_RECORD, Opening
+from bridge.listener.refusals import Reason
 from bridge.logs import log
 from bridge.net import tls
 from bridge.tasks import Tasks
 
 _BACKLOG = 4096
-_GRACE = 1.0  # at a stop, for requests that were already on the wire
+_GRACE = 1.0  # how long an idle connection is kept after our goodbye, for a request that is on its way
 
 
 def bind(address: Address, setting: str) -> socket.socket:
@@ -60,72 +61,120 @@ class Port:
         self._certificates = certificates
         self._intake = Intake(handler, limits, budget or Budget(limits.in_flight), self._follow_pressure)
         self._http1 = Http1Server(self._intake, limits.headers * (1 if http2 else MAX_HEADERS))
-        self._connections: set[_Undecided | Http1 | Http2] = set()
-        self._stopping = False
+        self._connections: set[Connection] = set()
+        self._leaving: dict[Connection, float] = {}  # those that were told goodbye, and when
         self._tasks = Tasks()
 
     async def open(self) -> None:
         version = tls.version(self._certificates)
-        self._accepting = await self._accept(self._context())
+        self._context = self._new_context()
+        self._listen()
         self._tasks.start(self._keep_time())
         if self._certificates:
-            self._renewing = self._tasks.start(self._follow_renewals(version))
+            self._tasks.start(self._follow_renewals(version))
 
     async def close(self, time_limit: float) -> None:
         """Take no new connection, and finish what is under way. What outlasts `time_limit` is cut off."""
-        self._stopping, started = True, time.monotonic()
-        if self._certificates:
-            self._renewing.cancel()
-        self._accepting.close()
+        deadline = time.monotonic() + time_limit
+        asyncio.get_running_loop().remove_reader(self._listening.fileno())
+        self._accept(_BACKLOG)  # their senders take these for open, and closing the socket would reset them
         self._listening.close()
         for connection in list(self._connections):
-            connection.say_goodbye()
+            self._see_off(connection)
         try:
-            while (waited := time.monotonic() - started) < time_limit:
-                parting = any(isinstance(connection, Http2) for connection in self._connections)
-                grace = _GRACE if parting else _GRACE / 10 if self._connections else 0
-                over = self._intake.idle and waited >= grace
-                await asyncio.sleep(0.01)  # also for the last answers to leave
-                if over:
-                    break
+            while (self._leaving or not self._intake.idle) and time.monotonic() < deadline:
+                await asyncio.sleep(0.01)
+                self._close_those_leaving(time.monotonic())
         finally:
-            for connection in list(self._connections):
+            for connection in list(self._leaving):
                 connection.close()
             await self._tasks.finish()
 
-    def _context(self) -> ssl.SSLContext | None:
+    def _new_context(self) -> ssl.SSLContext | None:
         protocols = ("h2", "http/1.1") if self._http2 else ("http/1.1",)
         return tls.server_context(self._certificates, protocols) if self._certificates else None
 
-    async def _accept(self, context: ssl.SSLContext | None) -> asyncio.Server:
-        return await asyncio.get_running_loop().create_server(
-            lambda: _Undecided(self._connections, self._limits, self._choose),
-            sock=self._listening.dup(),
-            backlog=_BACKLOG,
-            ssl=context,
-            ssl_handshake_timeout=self._limits.read_timeout if context else None,
-        )
+    def _listen(self) -> None:
+        if self._listening.fileno() >= 0:
+            asyncio.get_running_loop().add_reader(self._listening.fileno(), self._accept)
 
-    def _choose(self, transport: asyncio.Transport, opening: bytes) -> bool:
-        """Hand a connection over. False while its opening could still become HTTP/2's preface."""
-        secure = transport.get_extra_info("ssl_object")
-        http2 = self._http2 and (
-            opening.startswith(PREFACE) or bool(secure and secure.selected_alpn_protocol() == "h2")
-        )
-        if self._http2 and not http2 and PREFACE.startswith(opening):
+    def _accept(self, at_most: int = 64) -> None:
+        """The loop's own server would not say who failed a handshake, nor count it against the limit."""
+        for _ in range(at_most):
+            try:
+                accepted, address = self._listening.accept()
+            except BlockingIOError:
+                return
+            except ConnectionError:
+                self._intake.dropped(Reason.NO_REQUEST, "")
+                continue
+            except OSError as error:
+                self._intake.dropped(Reason.NO_DESCRIPTORS, "", error.strerror or "")
+                asyncio.get_running_loop().remove_reader(self._listening.fileno())
+                asyncio.get_running_loop().call_later(0.1, self._listen)
+                return
+            peer = address[0].removeprefix("::ffff:")
+            if len(self._connections) < self._limits.connections or self._make_room():
+                accepted.setblocking(False)
+                self._connections.add(
+                    Opening(accepted, peer, self._context, self._intake, self._hand_over, self._forget)
+                )
+            else:
+                metrics.REFUSED_CONNECTIONS.add()
+                self._intake.dropped(Reason.CONNECTION_LIMIT, peer)
+                accepted.close()
+
+    def _make_room(self) -> bool:
+        """See off the connections that have been idle the longest: a few, since finding them is slow."""
+        limit = self._limits.connections
+        if len(self._leaving) >= limit:
             return False
-        forget = self._connections.discard
-        connection = Http2(self._intake, forget) if http2 else Http1(self._http1, self._intake, forget)
+        idle = {each: since for each in self._connections if (since := each.idle_since) is not None}
+        for connection in heapq.nsmallest(1 + limit // 64, idle, key=idle.__getitem__):
+            self._intake.dropped(Reason.IDLE_EVICTED, connection.peer)
+            self._see_off(connection)
+        return bool(idle)
+
+    def _see_off(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        self._leaving[connection] = time.monotonic()
+        connection.say_goodbye()
+
+    def _close_those_leaving(self, now: float) -> None:
+        for connection, told_at in list(self._leaving.items()):
+            if (since := connection.idle_since) is not None and now - max(since, told_at) > _GRACE:
+                connection.close()
+
+    def _forget(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        self._leaving.pop(connection, None)
+
+    def _hand_over(self, opening: Opening) -> bool:
+        """False while its first bytes could still become HTTP/2's preface."""
+        transport, first = opening.transport, opening.first_bytes
+        secure = transport.get_extra_info("ssl_object")
+        http2 = first.startswith(PREFACE) or bool(secure and secure.selected_alpn_protocol() == "h2")
+        if not http2 and PREFACE.startswith(first):
+            return False
+        connection: Http1 | Http2
+        if http2 and self._http2:
+            connection = Http2(self._intake, opening.peer, self._forget)
+        else:
+            misfit = Reason.HTTP2_IS_OFF if http2 else Reason.MALFORMED_HTTP
+            misfit = Reason.TLS_UNEXPECTED if first.startswith(TLS_RECORD) else misfit
+            connection = Http1(self._http1, self._intake, opening.peer, misfit, self._forget)
+        leaving = opening in self._leaving
+        self._forget(opening)
         self._connections.add(connection)
         transport.set_protocol(connection)
         connection.connection_made(transport)
-        connection.data_received(opening)
-        if self._stopping:
-            connection.say_goodbye()
+        connection.data_received(first)
+        if leaving:
+            self._see_off(connection)
         return True
 
     def _follow_pressure(self) -> None:
-        for connection in list(self._connections):
+        for connection in (*self._connections, *self._leaving):
             connection.follow_pressure()
 
     async def _keep_time(self) -> None:
@@ -133,63 +182,21 @@ class Port:
             await asyncio.sleep(min(self._limits.read_timeout / 10, 0.5))
             self._intake.end_slow_reads()
             now = time.monotonic()
-            for connection in list(self._connections):
+            for connection in (*self._connections, *self._leaving):
                 connection.tick(now)
+            self._close_those_leaving(now)
 
     async def _follow_renewals(self, version: object) -> None:
-        """The socket stays open throughout, and so does every connection."""
+        """Connections that are open stay so."""
         health = Health("renewing the certificate")
         while True:
             await asyncio.sleep(1)
             if (found := tls.version(self._certificates)) == version:
                 continue
             try:
-                context = self._context()
+                self._context, version = self._new_context(), found
             except Permanent as error:
                 health.failed(error)
                 continue
-            old, self._accepting, version = self._accepting, await self._accept(context), found
-            old.close()
             health.worked()
             log.info("certificate renewed")
-
-
-class _Undecided(asyncio.Protocol):
-    """A connection that has yet to show which version of HTTP it speaks."""
-
-    def __init__(
-        self, everyone: set[Any], limits: Limits, choose: Callable[[asyncio.Transport, bytes], bool]
-    ) -> None:
-        self._everyone = everyone
-        self._limits = limits
-        self._choose = choose
-        self._bytes = b""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport, self._since = cast(asyncio.Transport, transport), time.monotonic()
-        if len(self._everyone) < self._limits.connections:
-            self._everyone.add(self)
-        else:
-            metrics.REFUSED_CONNECTIONS.add()
-            self.close()
-
-    def data_received(self, data: bytes) -> None:
-        self._bytes += data
-        if self in self._everyone and self._choose(self._transport, self._bytes):
-            self._everyone.discard(self)
-
-    def connection_lost(self, error: Exception | None) -> None:
-        self._everyone.discard(self)
-
-    def tick(self, now: float) -> None:
-        if now - self._since > self._limits.read_timeout:
-            self.close()
-
-    def follow_pressure(self) -> None:
-        pass
-
-    def say_goodbye(self) -> None:
-        pass
-
-    def close(self) -> None:
-        self._transport.close()

@@ -15,6 +15,7 @@ from bridge.config.settings import ClientTls
 from bridge.logs import scrub
 from bridge.net import certificates, tls
 
+PROBE = "sbi-bridge-probe"  # marks our attempts, so that a bridge does not count its own as refusals
 _TIME_LIMIT = 1.5  # for each attempt
 _HTTP2_OPENING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0"  # the preface, and empty SETTINGS
 _ALPN = {"2": "h2", "1.1": "http/1.1"}
@@ -36,11 +37,16 @@ def trusting_anyone() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     context.set_ciphers("DEFAULT:@SECLEVEL=0")
+    return marked(context)
+
+
+def marked(context: ssl.SSLContext) -> ssl.SSLContext:
+    context.set_alpn_protocols([_ALPN["1.1"], PROBE])
     return context
 
 
 def plain_get(url: URL) -> bytes:
-    headers = f"Host: {url.raw_authority}\r\nUser-Agent: sbi-bridge\r\nConnection: close\r\n"
+    headers = f"Host: {url.raw_authority}\r\nUser-Agent: {PROBE}\r\nConnection: close\r\n"
     return f"GET {url.raw_path} HTTP/1.1\r\n{headers}\r\n".encode()
 
 

@@ -51,6 +51,7 @@ def version(tls: ClientTls | ServerTls | None) -> tuple[object, ...]:
 def _trust(context: ssl.SSLContext, ca: Path, setting: str) -> None:
     try:
         context.load_verify_locations(ca)
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # an intermediate authority will do
     except OSError as error:
         raise Permanent(
             f"{ca} holds no PEM certificate: {error.strerror}", fix=f"check {setting.lstrip('.')}"

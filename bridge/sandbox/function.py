@@ -11,6 +11,7 @@ from bridge.config.values import Address
 from bridge.errors import Problem
 from bridge.listener.messages import Answer, Request, Respond, problem_answer
 from bridge.listener.port import Port, bind
+from bridge.listener.refusals import Reason
 from bridge.sandbox.waiting import free_port
 from bridge.tasks import Tasks
 
@@ -79,6 +80,9 @@ class Function:
 
     def refusal(self, request: Request, problem: Problem) -> Answer:
         return problem_answer(problem, f"{self.nf_type}-simulated")
+
+    def dropped(self, reason: Reason, peer: str, detail: str = "") -> None:
+        """It keeps no count of those."""
 
     def handle(self, requests: list[Request], respond: Respond) -> None:
         for request in requests:

@@ -42,6 +42,10 @@ class Routes:
             return source if entry.admits(source.generation, delivering) else None
         return None if 0 < source.generation < delivering else source
 
+    def find_retired(self, target: bytes) -> Source | None:
+        """For a target that `find` has just refused: the subscription that it once stood for, if any."""
+        return self._opened.get(target)
+
     def _open(self, target: bytes) -> Source | None:
         path = unquote(target.partition(b"?")[0][-_LONGEST_PATH:].decode("latin-1"))
         source = self._tokens.open_notif(match["name"], match["token"]) if (match := _PATH(path)) else None

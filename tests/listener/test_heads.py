@@ -49,14 +49,16 @@ def test_pipelined_requests_keep_their_bodies_and_lose_their_repeats(seed):
         sent, expected, contents = zip(*(request(dice) for _ in range(5)), strict=True)
         stream, heads = b"".join(sent), Heads()
         cuts = sorted({0, len(stream), *dice.choices(range(len(stream)), k=dice.choice([0, 5, 500]))})
-        passed = b"".join(heads.filter(stream[start:end]) for start, end in itertools.pairwise(cuts))
-        assert (passed, heads.unfinished) == (b"".join(expected), 0)
+        passed = b"".join(
+            piece for start, end in itertools.pairwise(cuts) for piece in heads.filter(stream[start:end])
+        )
+        assert (passed, heads.unfinished, heads.requests) == (b"".join(expected), 0, 5)
         assert tuple(bodies(passed)) == contents
 
 
 def test_repeats_count_towards_the_size_only_beyond_their_own_limit():
     heads = Heads()
-    heads.filter(b"POST / HTTP/1.1\r\n" + REPEAT * (MOST_DROPPED // len(REPEAT)))
+    list(heads.filter(b"POST / HTTP/1.1\r\n" + REPEAT * (MOST_DROPPED // len(REPEAT))))
     assert heads.unfinished < 100
-    heads.filter(REPEAT * 1000)
+    list(heads.filter(REPEAT * 1000))
     assert heads.unfinished > 50_000

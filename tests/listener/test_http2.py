@@ -198,6 +198,9 @@ class Holding:
     def refusal(self, request, problem):
         return Answer(problem.status)
 
+    def dropped(self, reason, peer, detail=""):
+        pass
+
 
 async def test_sender_is_held_back_by_flow_control_and_not_refused_while_answers_are_due():
     number, handler, budget = free_port(), Holding(), Budget(2_000_000)
@@ -261,3 +264,31 @@ async def test_stop_says_goaway_twice_and_takes_a_request_that_crossed_the_first
     assert hpack.Decoder().decode(await next_of(HEADERS)) == [(":status", "204")]
     assert await reader.read() == b""
     writer.close()
+
+
+async def test_time_for_which_a_sender_is_held_back_is_not_held_against_it():
+    number, handler = free_port(), Holding()
+    limits = Limits(body="100kB", in_flight="200kB", read_timeout="1s")
+    port = Port(bind(Address("127.0.0.1", number), "test"), handler, limits=limits)
+    await port.open()
+    peer = await Peer().connect(number)
+    while not port._intake.under_pressure:
+        peer.request("/", bytes(8000))
+        await peer.round_trip()
+    peer.h2.send_headers(late := peer.h2.get_next_available_stream_id(), fields("/"))
+    await peer.round_trip()
+    # HTTP/1.1 is never held back, so this one's 408 shows that the time limit has passed.
+    reader, writer = await asyncio.open_connection("127.0.0.1", number)
+    writer.write(b"POST / HTTP/1.1\r\nhost: x\r\ncontent-length: 1\r\n\r\n")
+    assert b" 408 " in await reader.readline()
+    writer.close()
+    handler.release()
+    await peer.round_trip()
+    peer.h2.send_data(late, b"{}", end_stream=True)
+    await peer.round_trip()
+    handler.release()
+    await peer.round_trip()
+    await peer.round_trip()
+    assert set(peer.statuses()) == {b"204"}
+    peer.writer.close()
+    await port.close(1)

@@ -330,7 +330,7 @@ async def test_slow_senders_fill_the_budget_only_until_they_time_out(front, mark
 async def test_oversized_header_is_refused(front, mark):
     connection, body = await front.connect(), json.dumps(marked(mark)).encode()
     await connection.send(body, len(body), extra="x" * 40_000)
-    assert await connection.status() in (400, 431, None)
+    assert await connection.status() == 431
     connection.writer.close()
     await front.read("smf.pdu-ses-est", mark, count=0)
 
