@@ -11,12 +11,12 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import acks, limits, report, throughput
+from benchmarks import acks, limits, refusals, report, throughput
 from benchmarks.contestants import Arena
 from bridge.errors import BridgeError, Permanent
 from bridge.sandbox.kafka import ApacheKafka
 
-_PARTS = ("throughput", "acks", "limits")
+_PARTS = ("throughput", "acks", "limits", "refusals")
 
 
 async def _measure(arguments: argparse.Namespace) -> None:
@@ -29,6 +29,7 @@ async def _measure(arguments: argparse.Namespace) -> None:
         "throughput": lambda arena: throughput.measure(arena, arguments.rounds, arguments.seconds),
         "acks": acks.measure,
         "limits": limits.measure,
+        "refusals": refusals.measure,
     }
     targets = []
     with tempfile.TemporaryDirectory(prefix="sbi-bridge-bench-") as home:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import confluent_kafka
 
@@ -62,7 +63,7 @@ class Arena(AsyncExitStack):
     def __init__(self, kafka: ApacheKafka, directory: Path) -> None:
         super().__init__()
         self.kafka = kafka
-        self._directory = directory
+        self.directory = directory
 
     async def _prefix(self) -> str:
         prefix = f"bench-{uuid.uuid4().hex[:8]}"
@@ -82,8 +83,9 @@ class Arena(AsyncExitStack):
         smf: str = "http://127.0.0.1:9",
         usage: bool = False,
         pseudonyms: bool = False,
+        **more: Any,
     ) -> Contestant:
-        """With the default settings: validation, acks=all, compression, the spool and metrics."""
+        """With `more`, and else the defaults: validation, acks=all, compression, the spool and metrics."""
         prefix, dialects = await self._prefix(), ("standard", "oai")
         settings = {
             "secret": uuid.uuid4().hex,
@@ -95,8 +97,9 @@ class Arena(AsyncExitStack):
             **({"pseudonyms": {"secret": uuid.uuid4().hex}} if pseudonyms else {}),
             "producers": {dialect: {"api_root": smf, "dialect": dialect} for dialect in dialects},
             "subscriptions": {dialect: {"producer": dialect, "implicit": True} for dialect in dialects},
+            **more,
         }
-        bridge = await self.enter_async_context(BridgeProcess(self._directory / prefix, settings, command))
+        bridge = await self.enter_async_context(BridgeProcess(self.directory / prefix, settings, command))
         assert bridge.process
         urls = {dialect: bridge.notif_uri(dialect) for dialect in dialects}
         return Contestant(
@@ -116,7 +119,7 @@ class Arena(AsyncExitStack):
 
     async def camel(self) -> Contestant:
         source = Path(__file__).parent / "servers" / "Camel.java"
-        path, classes = await maven.class_path(*_CAMEL), self._directory / "classes"
+        path, classes = await maven.class_path(*_CAMEL), self.directory / "classes"
         subprocess.run(["javac", "-proc:none", "-cp", path, "-d", classes, source], check=True)
         return await self._server(
             "Apache Camel", ["java", "-Xmx256m", "-cp", f"{path}:{classes}", "Camel"], False, "request"
