@@ -15,7 +15,6 @@ from bridge.acks.consumer import AckConsumer
 from bridge.acks.sender import Sender
 from bridge.admin import schemas
 from bridge.admin import server as admin
-from bridge.admin.advisor import Advisor
 from bridge.admin.status import Status
 from bridge.config.loader import Loaded
 from bridge.config.notes import notes
@@ -41,6 +40,7 @@ from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
+from bridge.verdict.advisor import Advisor
 
 _STARTING_TIME = 5.0  # how long Kafka and the registry may hold up listening
 
@@ -123,16 +123,18 @@ class Bridge:
         self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
         self._handler = NotifyHandler(
             self._routes.find,
+            self._routes.find_retired,
             self._nf_status.is_notification if self._nf_status else lambda path: False,
             pipeline,
             settings.sbi.limits,
             product(settings),
         )
 
-        self._advisor = Advisor(self._goals, self._store, pipeline.likely_dialects)
+        self._advisor = Advisor(self._goals, self._store, self._handler.refusals, pipeline.likely_dialects)
         self.status = Status(
             publisher,
             self._handler.budget,
+            self._handler.refusals,
             self._goals,
             self._store,
             self._election,
@@ -217,7 +219,7 @@ def _tune_process() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     # Models and modules live for ever, and requests make few cycles, so most collections would be waste.
     gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(50_000, 2, 2)
     # The spool's thread needs the interpreter briefly but often, and waits this long each time.
     sys.setswitchinterval(0.001)
 

@@ -1,4 +1,4 @@
-"""What works and what does not. All that fails in the background is told here, and `/status` lists it."""
+"""What works and what does not. All that fails in the background is told here, for the verdict."""
 
 import time
 from weakref import WeakKeyDictionary
@@ -7,7 +7,6 @@ from bridge.logs import log
 
 _REMINDER = 300.0
 _everything: "WeakKeyDictionary[Health, None]" = WeakKeyDictionary()  # in the order of their making
-_INCIDENT_SHOWN = 3600.0
 _incidents: "dict[str, tuple[Health, float]]" = {}  # by name, with the time until which it is shown
 
 
@@ -15,7 +14,7 @@ class Health:
     """Whether one thing works. An outage is logged when it starts and ends, not at each attempt."""
 
     def __init__(self, name: str, *, quiet: bool = False, warning: bool = False, **context: str) -> None:
-        """`quiet` is for a command that prints failures itself. A `warning` does not make `status` fail."""
+        """`quiet` is for a command that prints failures itself. A `warning` leaves the bridge healthy."""
         self.error: str | None = None
         self.kind = name
         self.name = " ".join([name, *context.values()])
@@ -46,16 +45,15 @@ class Health:
             self.worked()
 
 
-def incident(name: str, error: object, warning: bool = False) -> None:
-    """A failure that is over at once, and so has no end to wait for. It is shown for an hour."""
+def incident(name: str, error: object, warning: bool = False, shown_for: float = 3600.0) -> None:
+    """A failure that is over at once, and so has no end to wait for."""
     health = _incidents[name][0] if name in _incidents else Health(name, warning=warning)
-    _incidents[name] = health, time.monotonic() + _INCIDENT_SHOWN
+    _incidents[name] = health, time.monotonic() + shown_for
     health.failed(error)
 
 
-def failing(warnings: bool = False) -> list[Health]:
-    """The problems of this process, or its warnings."""
+def failing() -> list[Health]:
     for health, until in list(_incidents.values()):
         if time.monotonic() > until:
             health.error = None
-    return [health for health in list(_everything) if health.error and health.warning == warnings]
+    return [health for health in list(_everything) if health.error]

@@ -246,7 +246,8 @@ async def test_upgrade_keeps_what_analysts_have(world, apache, last_release):
     assert [(r["supi"], r["_key"]) for r in await world.read("amf.location-report", 2)] == [(hidden,) * 2] * 2
 
     for file in old_files.iterdir():
-        assert pyarrow.parquet.read_table(file).equals(pyarrow.parquet.read_table(new_files / file.name))
+        tables = [pyarrow.parquet.read_table(f).sort_by("eventId") for f in (file, new_files / file.name)]
+        assert tables[0].equals(tables[1])
     printing = ("schemas", "sql", "duckdb", "--dir")
     then = views((await run(*last_release.command, *printing, old_files)).out)
     assert [row[-1] for row in then["usage_by_ue"][1]] == ["3000"]

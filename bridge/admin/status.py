@@ -10,15 +10,16 @@ from bridge.events.dead_letters import REASONS
 from bridge.health import Health
 from bridge.kafka.publisher import Publisher
 from bridge.listener.intake import Budget
+from bridge.listener.refusals import Refusals, Tally
+from bridge.logs import scrub
 from bridge.models.times import to_text
 from bridge.services.terms import Json
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
-from bridge.subscriptions.planning import transitions
-from bridge.subscriptions.planning.goal import Goal
-from bridge.subscriptions.planning.planner import Observed, as_shown, overruled
-from bridge.subscriptions.planning.state import STATES, Entry, Phase
+from bridge.subscriptions.planning.state import STATES
 from bridge.subscriptions.store import Store
+from bridge.verdict.judge import Facts, Finding, Verdict, judge
+from bridge.verdict.standings import Standing, standings
 
 _TOP_DEVIATIONS = 10
 
@@ -27,6 +28,7 @@ _TOP_DEVIATIONS = 10
 class Status:
     publisher: Publisher
     budget: Budget
+    refusals: Refusals
     goals: Goals
     store: Store
     election: Election
@@ -53,16 +55,21 @@ class Status:
     def report(self) -> Json:
         spool, cluster = self.publisher.spool, self.publisher.cluster
         deviations = Counter(metrics.DEVIATIONS.counts).most_common(_TOP_DEVIATIONS)
+        rows = standings(self.goals, self.store)
+        verdict, tallies = self._judged(rows), sorted(self.refusals.tallies.values(), key=lambda t: -t.count)
+        broken, refused = {found.slot for found in verdict.problems}, Counter[str | None]()
+        for tally in tallies:
+            refused[tally.slot] += tally.count
         return {
+            "healthy": verdict.healthy,
+            "verdict": verdict.summary,
             "version": __version__,
             "startedAt": to_text(self._started),
             "ready": self.unready is None,
             "leader": self.election.leading,
             "kafka": {"up": cluster.health.error is None, "bootstrapServers": cluster.servers},
-            "problems": [{"what": found.name, "error": found.error} for found in health.failing()],
-            "warnings": [
-                {"what": found.name, "error": found.error} for found in health.failing(warnings=True)
-            ],
+            "problems": list(map(_finding, verdict.problems)),
+            "warnings": list(map(_finding, verdict.warnings)),
             "loops": [
                 {
                     "name": name,
@@ -78,7 +85,10 @@ class Status:
                 "limitBytes": spool.options.max_size,
                 "ageSeconds": round(spool.age, 1),
             },
-            "subscriptions": self._subscriptions(),
+            "subscriptions": [
+                _subscription(row, refused[row.entry.slot], row.entry.slot in broken) for row in rows
+            ],
+            "refusals": list(map(_refusal, tallies)),
             "notifications": {status: n for (status,), n in metrics.NOTIFICATIONS.counts.items()},
             "events": [
                 {"producer": p, "type": t, "count": n} for (p, t), n in sorted(metrics.EVENTS.counts.items())
@@ -93,9 +103,12 @@ class Status:
         metrics.LEADER.set(self.election.leading)
         metrics.CONFIG_OK.set(self.configuration.error is None)
         metrics.IN_FLIGHT_BYTES.set(self.budget.used)
-        for gauge, warnings in ((metrics.PROBLEMS, False), (metrics.WARNINGS, True)):
+        rows = standings(self.goals, self.store)
+        verdict = self._judged(rows)
+        metrics.HEALTHY.set(verdict.healthy)
+        for gauge, findings in ((metrics.PROBLEMS, verdict.problems), (metrics.WARNINGS, verdict.warnings)):
             gauge.clear()
-            for kind, count in Counter(found.kind for found in health.failing(warnings)).items():
+            for kind, count in Counter(found.kind for found in findings).items():
                 gauge.labels(kind).set(count)
         for name, loop in loops.running.items():
             metrics.LOOP_PROGRESS.labels(name).set(loop.advanced_at or 0)
@@ -104,7 +117,7 @@ class Status:
             metrics.SPOOL_BYTES.set(spool.size)
             metrics.SPOOL_LIMIT_BYTES.set(spool.options.max_size)
             metrics.SPOOL_AGE_SECONDS.set(spool.age)
-        states = Counter((row["name"], row["state"]) for row in self._subscriptions())
+        states = Counter((row.entry.subscription, row.state) for row in rows)
         last_event_at: dict[str, float] = {}
         for slot, own in self.store.evidence.own.items():
             name = slot.partition("@")[0]
@@ -112,46 +125,59 @@ class Status:
         metrics.SUBSCRIPTIONS.clear()
         metrics.LAST_EVENT.clear()
         for name in self.goals.settings.subscriptions:
+            metrics.ACCEPTED.add(name, count=0)
             metrics.LAST_EVENT.labels(name).set(last_event_at.get(name, 0))
             for state in STATES:
                 metrics.SUBSCRIPTIONS.labels(name, state).set(states[name, state])
 
-    def _subscriptions(self) -> list[Json]:
-        everything = self.goals.by_slot()
-        entries = {
-            slot: transitions.blank(goal)
-            for slot, goal in everything.items()
-            if slot not in self.store.entries
-        }
-        entries |= {
-            s: e for s, e in self.store.entries.items() if s in everything or e.phase is not Phase.DELETED
-        }
-        placed = {entry.subscription for entry in entries.values()}
-        for name, subscription in self.goals.settings.subscriptions.items():
-            if name not in placed:
-                error = "the NRF has not listed any producer for it"
-                entries[name] = Entry(
-                    slot=name, subscription=name, producer=subscription.producer, error=error
-                )
-        return [self._subscription(entry, everything.get(slot)) for slot, entry in sorted(entries.items())]
+    def _judged(self, rows: list[Standing]) -> Verdict:
+        spool = self.publisher.spool
+        return judge(
+            Facts(
+                now=time.time(),
+                unready=self.unready,
+                parts=health.failing(),
+                leaderless=self.election.leaderless,
+                spool_share=spool.size / spool.options.max_size if spool else 0,
+                spool_age=spool.age if spool else 0,
+                standings=rows,
+                refusals=self.refusals.tallies.values(),
+            )
+        )
 
-    def _subscription(self, entry: Entry, goal: Goal | None) -> Json:
-        observed = Observed(revision=self.goals.revision, loaded_at=self.goals.loaded_at)
-        own = self.store.evidence.own.get(entry.slot)
-        if goal:
-            entry = as_shown(goal, entry, self.store.evidence.of(entry.slot), time.time())
-        implicit = goal and goal.request is None and entry.phase is Phase.PENDING
-        return {
-            "name": entry.subscription,
-            "producer": entry.producer,
-            "apiRoot": goal.source.root if goal else None,
-            "instance": entry.instance,
-            "state": Phase.IMPLICIT.value if implicit else entry.state(time.time()),
-            "error": entry.trouble or (overruled(goal, entry, observed) if goal else None),
-            "remark": entry.remark,
-            "expiry": entry.expiry and to_text(entry.expiry),
-            "features": entry.features,
-            "eventsNotGranted": list(entry.ungranted),
-            "readable": entry.readable,
-            "lastEventAt": own and to_text(own.at),
-        }
+
+def _finding(found: Finding) -> Json:
+    return {"what": found.what, "error": found.error}
+
+
+def _refusal(tally: Tally) -> Json:
+    return {
+        "reason": tally.reason.name,
+        "subscription": tally.subscription,
+        "count": tally.count,
+        "lastAt": to_text(tally.at),
+        "lastPeer": tally.peer,
+        "why": scrub(tally.detail) or tally.reason.what,
+        "cure": tally.reason.cure,
+    }
+
+
+def _subscription(standing: Standing, refused: int, broken: bool) -> Json:
+    entry = standing.entry
+    return {
+        "name": entry.subscription,
+        "producer": entry.producer,
+        "apiRoot": standing.goal.source.root if standing.goal else None,
+        "instance": entry.instance,
+        "state": standing.state,
+        "healthy": not broken,
+        "error": standing.error,
+        "remark": entry.remark,
+        "expiry": entry.expiry and to_text(entry.expiry),
+        "features": entry.features,
+        "eventsNotGranted": list(standing.ungranted),
+        "readable": entry.readable,
+        "acceptedEvents": standing.accepted,
+        "refusedNotifications": refused,
+        "lastEventAt": standing.last_event_at and to_text(standing.last_event_at),
+    }

@@ -35,7 +35,8 @@ async def check(arguments: Namespace) -> int:
     if not arguments.connect:
         return 0
     if main := asyncio.current_task():  # so that what was made is still removed
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, main.cancel)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, main.cancel)
     with suppress(asyncio.CancelledError):
         async with AsyncExitStack() as stack:
             return int(bool(await _connect(settings, arguments, stack)))

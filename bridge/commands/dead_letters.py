@@ -4,12 +4,13 @@ import base64
 import sys
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
 from bridge.avro import framing
 from bridge.avro.catalog import DEAD_LETTER, USAGE, Record
-from bridge.commands.output import as_json
+from bridge.commands.output import as_json, table
 from bridge.config.loader import load, load_section
 from bridge.config.settings import Kafka, Settings
 from bridge.config.values import seconds
@@ -26,6 +27,8 @@ from bridge.logs import printable
 from bridge.pipeline import decoder_of
 from bridge.services import APIS
 from bridge.subscriptions.planning.goal import source_of
+
+_LINE = "{:20}  {:36}  {:16}  {:>13}  {}"
 
 
 async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Letter]:
@@ -63,13 +66,19 @@ async def _letters(cluster: Cluster, arguments: Namespace) -> AsyncIterator[Lett
 
 
 async def list_all(arguments: Namespace) -> None:
-    count = 0
+    """Letters are printed as they are read, since there may be very many."""
+    by_reason: Counter[tuple[str, str]] = Counter()
     async with Cluster(load_section(arguments.config, "kafka", Kafka), quiet=True) as cluster:
         async for letter in _letters(cluster, arguments):
-            count += 1
+            if not by_reason and not arguments.json:
+                print(_LINE.format("RECEIVED", "ID", "SUBSCRIPTION", "SIZE", "REASON"))
+            by_reason[letter["reason"], letter["subscription"]] += 1
             print(_as_json(letter) if arguments.json else _as_line(letter))
-    if not count:
+    if not by_reason:
         print("No dead letters.", file=sys.stderr)
+    elif not arguments.json:
+        print()
+        table([("REASON", "SUBSCRIPTION", "LETTERS"), *((*why, n) for why, n in by_reason.most_common())])
 
 
 def _as_json(letter: Letter) -> str:
@@ -82,7 +91,7 @@ def _as_json(letter: Letter) -> str:
 def _as_line(letter: Letter) -> str:
     size = "parts missing" if letter["body"] is None else f"{len(letter['body'])} bytes"
     facts = (f"{letter['receivedAt']:%Y-%m-%dT%H:%M:%SZ}", letter["letterId"], letter["subscription"], size)
-    return printable(f"{'  '.join(facts)}  {letter['reason']}: {letter['detail']}")
+    return printable(_LINE.format(*facts, f"{letter['reason']}: {letter['detail']}"))
 
 
 def _body(body: bytes | None) -> dict[str, str | None]:

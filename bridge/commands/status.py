@@ -1,4 +1,4 @@
-"""`status`."""
+"""`status`: shows a running bridge's verdict."""
 
 import json
 from argparse import Namespace
@@ -12,17 +12,36 @@ from bridge.config.settings import Admin
 from bridge.errors import Transient
 from bridge.logs import printable
 
+# Each column's heading, and its key in /status.
+_SUBSCRIPTIONS = {
+    "SUBSCRIPTION": "name",
+    "AT": "apiRoot",
+    "STATE": "state",
+    "LAST EVENT": "lastEventAt",
+    "EVENTS": "acceptedEvents",
+    "REFUSED": "refusedNotifications",
+    "ERROR": "error",
+}
+_REFUSALS = {
+    "TURNED AWAY": "reason",
+    "SUBSCRIPTION": "subscription",
+    "COUNT": "count",
+    "LAST": "lastAt",
+    "FROM": "lastPeer",
+    "CURE": "cure",
+}
+
 
 async def status(arguments: Namespace) -> int:
     report = await _fetch(
         arguments.url or str(load_section(arguments.config, "admin", Admin).listen.from_here())
     )
+    whole = report if "healthy" in report else _of_an_earlier_release(report) | report
     if arguments.json:
         print(json.dumps(report, indent=2))
     else:
-        _show(report)
-    troubled = any(row["state"] in ("failing", "refused") for row in report["subscriptions"])
-    return int(troubled or bool(report["problems"]) or not report["ready"])
+        _show(whole)
+    return int(not whole["healthy"])
 
 
 async def _fetch(url: str) -> Any:
@@ -42,10 +61,6 @@ async def _fetch(url: str) -> Any:
     return report
 
 
-def _withheld(row: Any) -> str | None:
-    return f"not granted: {', '.join(row['eventsNotGranted'])}" if row["eventsNotGranted"] else None
-
-
 def _show(report: Any) -> None:
     spool = report["spool"]
     facts = [
@@ -56,15 +71,30 @@ def _show(report: Any) -> None:
         f"{sum(row['count'] for row in report['events'])} events",
         f"{report['deadLetters']} dead letters",
     ]
-    print(f"sbi-bridge {report['version']}: {', '.join(facts)}")
+    print(printable(report["verdict"]))
+    print(printable(f"sbi-bridge {report['version']}: {', '.join(facts)}"))
     for problem in report["problems"]:
         print(printable(f"problem with {problem['what']}: {problem['error']}"))
-    for warning in report.get("warnings", ()):
+    for warning in report["warnings"]:
         print(printable(f"warning about {warning['what']}: {warning['error']}"))
-    columns = ("name", "apiRoot", "state", "lastEventAt")
-    rows = [
-        [*(row[column] for column in columns), row["error"] or row.get("remark") or _withheld(row)]
-        for row in report["subscriptions"]
-    ]
     print()
-    table([("SUBSCRIPTION", "AT", "STATE", "LAST EVENT", "ERROR"), *rows])
+    _table(_SUBSCRIPTIONS, report["subscriptions"])
+    if report["refusals"]:
+        print()
+        _table(_REFUSALS, report["refusals"])
+
+
+def _table(columns: dict[str, str], rows: list[Any]) -> None:
+    table([list(columns), *([row.get(key) for key in columns.values()] for row in rows)])
+
+
+def _of_an_earlier_release(report: Any) -> dict[str, Any]:
+    """What a bridge before 0.3 does not say, decided as its own command did."""
+    troubled = any(row["state"] in ("failing", "refused") for row in report["subscriptions"])
+    healthy = report["ready"] and not troubled and not report["problems"]
+    return {
+        "healthy": healthy,
+        "verdict": "Healthy" if healthy else "UNHEALTHY",
+        "warnings": [],
+        "refusals": [],
+    }

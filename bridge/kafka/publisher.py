@@ -11,7 +11,7 @@ from bridge.avro import catalog
 from bridge.avro.catalog import DEAD_LETTER, HEADER_SIZE, STATE, Record
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.events import dead_letters
-from bridge.health import Health
+from bridge.health import Health, incident
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.lane import Lane
 from bridge.kafka.registry import registry_of
@@ -106,6 +106,9 @@ class Publisher:
     def dead_letter_records(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""
         metrics.DEAD_LETTERS.add(reason := letter["reason"])
+        if letter.keys() & {"events", "topic"}:  # it got a 204, so no refusal shows this
+            why = f"events of {letter['subscription']} became dead letters, for {reason}"
+            incident("dead letters", f"{why}; see `sbi-bridge dead-letters list`", shown_for=60)
         if (count := metrics.DEAD_LETTERS.counts[(reason,)]) & (count - 1) == 0:  # the 1st, 2nd, 4th, 8th…
             where = letter["subscription"]
             log.warning(

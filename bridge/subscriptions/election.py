@@ -16,6 +16,7 @@ from bridge.avro.catalog import STATE
 from bridge.health import Health
 from bridge.kafka import topics
 from bridge.kafka.adapter import FAILURES
+from bridge.kafka.adapter.consumer import Consumer
 from bridge.kafka.cluster import Cluster
 from bridge.logs import log
 from bridge.loops import Loop, Restart
@@ -26,6 +27,7 @@ from bridge.tasks import Tasks
 _LEASE = 5.0
 _RENEW_EVERY = 1.0
 _HANDOVER = 10.0
+_ELECTION_TIME = 4.0
 
 
 class Election(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -41,10 +43,20 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
         self._held = False
         self._term = 0
         self._lease_ends = 0.0
+        self._leader_known_until = time.monotonic() + 2 * _ELECTION_TIME  # the first join takes longer
+        self._consumer: Consumer | None = None
 
     @property
     def leading(self) -> bool:
         return time.monotonic() < self._lease_ends
+
+    @property
+    def leaderless(self) -> str | None:
+        """Why this replica has known of no leader for longer than an election takes, if it has not."""
+        if self.leading or time.monotonic() < self._leader_known_until:
+            return None
+        obstacle = self._consumer.obstacle() if self._consumer else None
+        return obstacle or "this replica has yet to rejoin the election"
 
     async def run(self) -> None:
         await self._loop.run(self._take_part, unless=self._cluster.health)
@@ -55,7 +67,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
             group_id=self._cluster.name("leader"), auto_offset_reset="latest"
         ) as consumer:
             consumer.subscribe([self._partition.topic], listener=self)
-            renewed = 0.0
+            renewed, self._consumer = 0.0, consumer
             try:
                 async for _ in self._cluster.poll(consumer, partial(self._served, consumer), every=0.1):
                     if self._held and (not self.leading or time.monotonic() - renewed >= _RENEW_EVERY):
@@ -63,6 +75,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
                         with suppress(*FAILURES):
                             await asyncio.wait_for(self._renew(consumer, renewed), _LEASE)
             finally:
+                self._consumer = None
                 self._resign()
 
     def _served(self, consumer: Any) -> None:
@@ -70,6 +83,7 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
             raise Restart("the state topic is gone")
         if self.leading or not self._held:  # holding the partition and not leading is no progress
             self._loop.advanced()
+            self._leader_known_until = time.monotonic() + _ELECTION_TIME
 
     async def _renew(self, consumer: Any, asked_at: float) -> None:
         term = self._term

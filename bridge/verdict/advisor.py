@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from bridge.diagnosis import public_url
 from bridge.health import Health
+from bridge.listener.refusals import Refusals
 from bridge.services import APIS
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import requests
@@ -19,10 +20,13 @@ _MOST_NAMED = 5
 
 
 class Advisor:
-    def __init__(self, goals: Goals, store: Store, likely_dialects: Mapping[str, str]) -> None:
+    def __init__(
+        self, goals: Goals, store: Store, refusals: Refusals, likely_dialects: Mapping[str, str]
+    ) -> None:
         """`likely_dialects` gives the dialect that each producer's events resemble."""
         self._goals = goals
         self._store = store
+        self._refusals = refusals
         self._likely_dialects = likely_dialects
         self._started = time.time()
         self._address, self._dialects, self._quiet = (
@@ -58,11 +62,13 @@ class Advisor:
         )
 
     def _quiet_subscriptions(self) -> str | None:
+        refused = {tally.slot for tally in self._refusals.tallies.values()}  # which says more than this would
         names = {
             goal.source.subscription: None
             for slot, goal in self._goals.by_slot().items()
             if (entry := self._store.entries.get(slot))
             and entry.phase is Phase.ACTIVE
+            and slot not in refused
             and time.time() - max(entry.confirmed_at, self._started) > _QUIET_CHECKS * goal.check_every
             and not self._store.evidence.of(slot).at
             and not requests.is_muted(APIS[goal.source.service].subscribing, goal.request or {})

@@ -1,16 +1,17 @@
 """Metrics, alert rules and the status page."""
 
 import json
-import os
 import re
 
 import pytest
 import yaml
 
 from bridge import metrics
+from bridge.listener.refusals import Reason
 from bridge.sandbox.function import json_answer
 from tests.support import needs
 from tests.support.decoding import SUPI, established
+from tests.support.displays import page_of
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, uris
 from tests.support.world import ROOT, cli, metric, post, row_becomes, run
@@ -117,11 +118,7 @@ async def test_alerts_fire_when_they_should_and_the_dashboards_queries_parse(tmp
 
 
 async def test_page_shows_the_state_and_a_producers_text_stays_text(bridge, tmp_path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    flags += "--disable-component-update --disable-sync --virtual-time-budget=3000 --dump-dom"
-    flags += " --no-sandbox" if os.geteuid() == 0 else ""
-    browser = needs.program("chromium", "chromium-browser", "google-chrome")
-    page = (await run(browser, *flags.split(), f"--user-data-dir={tmp_path}", bridge.admin)).out
+    page = await page_of(bridge.admin, tmp_path)
     for shown in (
         ">active<",
         ">refused<",
@@ -142,3 +139,8 @@ async def test_status_command_shows_it_and_fails_while_something_is_wrong(bridge
     assert ran.code == 1
     assert re.search(r"^smf .* active ", ran.out, re.MULTILINE)
     assert json.loads((await cli("status", "--url", bridge.admin, "--json")).out)["deadLetters"] == 3
+
+
+def test_every_reason_for_a_refusal_is_documented():
+    documented = (ROOT / "docs" / "operations.md").read_text()
+    assert [reason.name for reason in Reason if f"`{reason.name}`" not in documented] == []

@@ -200,3 +200,18 @@ async def test_example_edge_application_acks_relocations(world):
     ack = await until(lambda: smf.relocate(path_change(), time_limit=2), "the application to answer", 60)
     assert ack["ackResult"]["trafficRoute"]["dnai"] == "edge-b"
     assert calls(smf, "POST", "/acks/")
+
+
+async def test_dead_letters_are_listed_under_a_header_and_summed_by_reason(world):
+    bridge = await world.bridge()
+    for body, headers in ((b"{", JSON), (b"[", JSON), (b"{}", {"content-type": "text/plain"})):
+        await post(notif_uri(bridge), body, headers)
+    await bridge.drained()
+    letters, summary = (await cli("dead-letters", "list", "-c", bridge.config)).out.split("\n\n")
+    header, *lines = letters.splitlines()
+    assert (header.split(), len(lines)) == (["RECEIVED", "ID", "SUBSCRIPTION", "SIZE", "REASON"], 3)
+    assert [line.split() for line in summary.splitlines()] == [
+        ["REASON", "SUBSCRIPTION", "LETTERS"],
+        ["INVALID_MSG_FORMAT", "in", "2"],
+        ["UNSUPPORTED_MEDIA_TYPE", "in", "1"],
+    ]

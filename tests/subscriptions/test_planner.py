@@ -14,7 +14,7 @@ from bridge.subscriptions.planning.planner import Action, NrfListing, Observed, 
 from bridge.subscriptions.planning.state import Deliveries, Leftover, Phase, Terms
 
 NOW = 1000.0
-REQUEST = {"eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}]}
+REQUEST = {"eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}], "supportedFeatures": "4"}
 GOAL = Goal(Source("s", "p", "smf"), REQUEST, Terms(site="a", digest="b", address="c", offered=4))
 BLANK = transitions.blank(GOAL)
 ACTIVE = BLANK.but(

@@ -2,17 +2,17 @@
 "use strict";
 
 const POINTS = 120;
-const TONES = { active: "good", implicit: "info", pending: "wait", failing: "bad", refused: "bad" };
 const SERIES = [
   ["events", "info", (s) => sum(s.events.map((e) => e.count))],
   ["acks", "good", (s) => sum(Object.values(s.acks))],
-  ["refused", "bad", (s) => sum(Object.values(s.notifications)) - (s.notifications["204"] || 0)],
+  ["refused", "bad", (s) => sum(s.refusals.filter((r) => r.cure).map((r) => r.count))],
 ];
 const samples = [];
 
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
 const fill = (id, children) => document.getElementById(id).replaceChildren(...children);
 const count = (n) => node("td", n.toLocaleString("en"), "number");
+const heading = (text) => node("th", text, "number");
 const badge = (text, tone) => node("span", text, `badge ${tone || "quiet"}`);
 
 function node(tag, content, className = "") {
@@ -25,7 +25,7 @@ function node(tag, content, className = "") {
 function table(id, head, rows, empty) {
   const row = (cells, tag) => {
     const made = node("tr");
-    made.append(...cells.map((cell) => (cell?.tagName === "TD" ? cell : node(tag, cell))));
+    made.append(...cells.map((cell) => (["TD", "TH"].includes(cell?.tagName) ? cell : node(tag, cell))));
     return made;
   };
   if (!rows.length) return fill(id, [row([node("td", empty, "quiet")])]);
@@ -59,25 +59,40 @@ function drawChart(status) {
   fill("scale", [`last ${span(samples.at(-1).at - samples[0].at)}, peak ${Math.round(peak)}`]);
 }
 
+const ago = (time) => (time ? `${span((Date.now() - Date.parse(time)) / 1000)} ago` : "never");
+
 function subscriptionRow(s) {
-  const ungranted = s.eventsNotGranted.length ? `feature not granted for ${s.eventsNotGranted.join(", ")}` : "";
-  const heard = s.lastEventAt ? `${span((Date.now() - Date.parse(s.lastEventAt)) / 1000)} ago` : "never";
-  return [s.name, s.producer, node("td", s.apiRoot, "quiet"), badge(s.state, TONES[s.state]), heard,
-    node("td", s.error || s.remark || ungranted, s.error ? "note bad" : "note wait")];
+  return [s.name, s.producer, node("td", s.apiRoot, "quiet"), badge(s.state, s.healthy ? "good" : "bad"),
+    ago(s.lastEventAt), count(s.acceptedEvents), count(s.refusedNotifications)];
+}
+
+function refusalRow(r) {
+  return [r.reason, r.subscription ?? "unknown", count(r.count), ago(r.lastAt), r.lastPeer,
+    node("td", r.cure ? `${r.why}; ${r.cure}` : r.why, r.cure ? "note" : "note quiet")];
+}
+
+function finding({ what, error }, tone) {
+  const item = node("li", node("b", `${what}: `), tone);
+  item.append(node("span", error));
+  return item;
+}
+
+function drawVerdict(text, tone) {
+  fill("verdict", [text]);
+  document.getElementById("verdict").className = tone;
 }
 
 function draw(status) {
   const { spool } = status;
+  // The verdict's first sentence. The rest of it is the first item of the list below.
+  drawVerdict(status.verdict.split(". ")[0], status.healthy ? (status.warnings.length ? "wait" : "good") : "bad");
   fill("badges", [
     status.ready ? badge("ready", "good") : badge("not ready", "bad"),
     status.kafka.up ? badge("Kafka up", "good") : badge("Kafka down", "bad"),
     status.leader ? badge("leader", "info") : badge("follower"),
   ]);
   fill("about", [`version ${status.version}, up ${span((Date.now() - Date.parse(status.startedAt)) / 1000)}`]);
-  fill("problems", [
-    ...status.problems.map((p) => node("li", `${p.what}: ${p.error}`)),
-    ...status.warnings.map((w) => node("li", `${w.what}: ${w.error}`, "wait")),
-  ]);
+  fill("problems", [...status.problems.map((p) => finding(p, "bad")), ...status.warnings.map((w) => finding(w, "wait"))]);
   drawChart(status);
   document.getElementById("fill").value = spool ? spool.bytes / spool.limitBytes : 0;
   table("spool", null, spool ? [
@@ -85,9 +100,11 @@ function draw(status) {
     ["Size", count(`${size(spool.bytes)} of ${size(spool.limitBytes)}`)],
     ["Oldest", count(spool.records ? span(spool.ageSeconds) : "none")],
   ] : [], "The spool is off.");
-  const troubledFirst = [...status.subscriptions].sort((a, b) => !a.error - !b.error);
-  table("subscriptions", ["Name", "Producer", "Address", "State", "Last event", "Last error"],
-    troubledFirst.map(subscriptionRow), "None is configured.");
+  const brokenFirst = [...status.subscriptions].sort((a, b) => a.healthy - b.healthy);
+  table("subscriptions", ["Name", "Producer", "Address", "State", "Last event", heading("Events accepted"), heading("Notifications refused")],
+    brokenFirst.map(subscriptionRow), "None is configured.");
+  document.getElementById("turned-away").hidden = !status.refusals.length;
+  table("refusals", ["Reason", "Subscription", heading("Count"), "Last", "From", "Why, and the cure"], status.refusals.map(refusalRow));
   table("events", null,
     [...status.events].sort((a, b) => b.count - a.count).map((e) => [e.type, e.producer, count(e.count)]), "None yet.");
   table("deviations", null,
@@ -103,7 +120,8 @@ async function refresh() {
   try {
     draw(await (await fetch("status")).json());
   } catch {
-    fill("badges", [badge("no answer from the bridge", "bad")]);
+    drawVerdict("UNHEALTHY: the bridge does not answer", "bad");
+    fill("badges", []);
   }
   setTimeout(refresh, 1000);
 }

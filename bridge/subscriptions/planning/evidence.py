@@ -16,7 +16,8 @@ _NOTHING = Deliveries(at=0)
 class _LocalDeliveries:
     at: float = 0
     generation: int = 0
-    reports: int = 0
+    reports: int = 0  # of that generation
+    total: int = 0  # of all
     signals: tuple[str, ...] = ()
 
 
@@ -32,6 +33,7 @@ class Evidence:
     def note(self, source: Source, events: int, at: float, signals: Sequence[str] = ()) -> None:
         own = self.own.get(source.slot) or self.own.setdefault(source.slot, _LocalDeliveries())
         own.at = at
+        own.total += events
         if source.generation > own.generation:
             own.generation, own.reports, own.signals = source.generation, 0, ()
         if source.generation == own.generation:

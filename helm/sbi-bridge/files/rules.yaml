@@ -1,6 +1,26 @@
+# SbiBridgeUnhealthy is the bridge's own verdict. The other critical alerts name the commonest causes of it.
 groups:
   - name: sbi-bridge
     rules:
+      - alert: SbiBridgeUnhealthy
+        expr: sbi_bridge_healthy == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is losing or holding up events. `sbi-bridge status` says why."
+      - alert: SbiBridgeGone
+        expr: |
+          count by (namespace, job) (last_over_time(sbi_bridge_healthy[1h]))
+          unless count by (namespace, job) (sbi_bridge_healthy)
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "No replica answers, so every notification is being lost."
+      - alert: SbiBridgeTurningAway
+        expr: sbi_bridge_warnings{what="turned away"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} turned away a sender that may be a producer. `sbi-bridge status` says why."
       - alert: SbiBridgeFeedSilent
         expr: |
           time() - max by (namespace, job, subscription) (sbi_bridge_last_event_timestamp_seconds) > 300
@@ -22,17 +42,17 @@ groups:
         annotations:
           summary: "Kafka is not taking records from {{ $labels.instance }}."
       - alert: SbiBridgeSpoolNearlyFull
-        expr: sbi_bridge_spool_bytes / sbi_bridge_spool_limit_bytes > 0.8
+        expr: sbi_bridge_problems{what="room in the spool"} > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} will soon refuse events."
       - alert: SbiBridgeSpoolDamaged
-        expr: sbi_bridge_spool_damage_total > 0
+        expr: sbi_bridge_problems{what="the spool's file"} > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} set a damaged spool aside. Records may be lost."
       - alert: SbiBridgeRefusingEvents
-        expr: sum by (namespace, job) (increase(sbi_bridge_notifications_total{status=~"5.."}[5m])) > 0
+        expr: sum by (namespace, job) (sbi_bridge_problems{what="refused notifications"}) > 0
         labels: {severity: critical}
         annotations:
           summary: "Notifications are being refused, and most producers never resend."

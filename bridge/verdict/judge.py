@@ -1,0 +1,129 @@
+"""The one function that decides. It does no I/O, and reads no clock.
+
+A *problem* means that events are being lost or held up, or that something configured is not being delivered.
+A *warning* is about something that may be right, or that anybody who can reach the port could cause.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bridge.health import Health
+from bridge.listener.refusals import Reason, Tally
+from bridge.logs import scrub
+from bridge.subscriptions.planning.state import Phase
+from bridge.verdict.standings import Standing
+
+_LOSING = 60.0  # a refusal is a problem for this long, if its subscription has delivered since
+_REMEMBERED = 3600.0  # and otherwise for this long. So long is any refusal a warning.
+_NEARLY_FULL, _LATE = 0.8, 60.0  # of the spool: its share that is used, and its oldest record's age
+_DELIVERING = (Phase.ACTIVE, Phase.IMPLICIT, Phase.FINISHED)
+
+
+class Finding(NamedTuple):
+    kind: str  # from our own code, and so fit for a metric's label
+    what: str
+    error: str  # with its cure
+    warning: bool = False
+    slot: str | None = None  # of the subscription that it is about
+
+
+@dataclass(frozen=True)
+class Facts:
+    now: float
+    unready: str | None  # why events cannot be accepted
+    parts: Sequence[Health]  # those that have reported a failure
+    leaderless: str | None  # why no leader is known
+    spool_share: float
+    spool_age: float
+    standings: Sequence[Standing]
+    refusals: Iterable[Tally]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Causes come before what follows from them."""
+
+    problems: list[Finding]
+    warnings: list[Finding]
+
+    @property
+    def healthy(self) -> bool:
+        return not self.problems
+
+    @property
+    def summary(self) -> str:
+        findings, noun = (self.warnings, "warning") if self.healthy else (self.problems, "problem")
+        if not findings:
+            return "Healthy"
+        count = _counted(len(findings), noun)
+        verdict = f"Healthy, with {count}" if self.healthy else f"UNHEALTHY, with {count}"
+        return f"{verdict}. {findings[0].what}: {findings[0].error}"
+
+
+def judge(facts: Facts) -> Verdict:
+    found = [
+        *(Finding(part.kind, part.name, part.error or "", part.warning) for part in facts.parts),
+        *_of_the_replica(facts),
+        *_of_refusals(facts),
+        *(finding for standing in facts.standings for finding in _of_a_subscription(standing)),
+    ]
+    return Verdict([f for f in found if not f.warning], [f for f in found if f.warning])
+
+
+def _of_the_replica(facts: Facts) -> Iterator[Finding]:
+    if facts.unready:
+        yield Finding("readiness", "readiness", f"events cannot be accepted: {facts.unready}")
+    if facts.leaderless:
+        yield Finding(
+            "the leader", "the leader", f"none is known, so subscriptions are not kept: {facts.leaderless}"
+        )
+    if facts.spool_share > _NEARLY_FULL:
+        error = f"it is {facts.spool_share:.0%} full; bring Kafka back, or raise spool.max_size"
+        yield Finding("room in the spool", "room in the spool", error)
+    if facts.spool_age > _LATE:
+        error = f"records reach Kafka {facts.spool_age:.0f} s late"
+        yield Finding("the spool's backlog", "the spool's backlog", error, warning=True)
+
+
+def _of_refusals(facts: Facts) -> Iterator[Finding]:
+    delivered_at = {standing.entry.slot: standing.last_event_at or 0 for standing in facts.standings}
+    for tally in sorted(facts.refusals, key=lambda tally: -tally.count):
+        reason, age = tally.reason, facts.now - tally.at
+        if reason.cure is None or age > _REMEMBERED:
+            continue
+        detail = f" ({scrub(tally.detail)})" if tally.detail else ""
+        why = (
+            f"the last {age:.0f} s ago from {tally.peer or 'somewhere'}: {reason.what}{detail}; {reason.cure}"
+        )
+        if tally.slot is None or reason is Reason.WRONG_METHOD:  # it is not known to have been a notification
+            yield Finding(
+                "turned away", f"turned away ({reason.name})", f"{_counted(tally.count, 'time')}, {why}", True
+            )
+        else:
+            losing = age < _LOSING or delivered_at.get(tally.slot, facts.now) < tally.at
+            error = f"{_counted(tally.count, 'notification')} refused, {why}"
+            yield Finding(
+                "refused notifications", f"subscription {tally.slot}", error, not losing, tally.slot
+            )
+
+
+def _of_a_subscription(standing: Standing) -> Iterator[Finding]:
+    entry, goal = standing.entry, standing.goal
+
+    def finding(error: str, warning: bool = False) -> Finding:
+        return Finding("subscriptions", f"subscription {entry.slot}", error, warning, entry.slot)
+
+    if standing.state not in _DELIVERING and (goal or standing.error):
+        yield finding(f"{standing.state}: {standing.error or 'it has yet to be made'}")
+    elif goal and (remark := standing.error or entry.remark):
+        yield finding(remark, warning=True)
+    if goal and standing.ungranted and standing.state == Phase.ACTIVE:
+        # Many producers show no feature mask, and send the events all the same.
+        doubtful = entry.features is None and all(goal.features_needed.get(e) for e in standing.ungranted)
+        error = f"not granted: {', '.join(standing.ungranted)}; the producer may not support them"
+        yield finding(f"{error}, so take them out or subscribe elsewhere", doubtful)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

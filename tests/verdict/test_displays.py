@@ -1,0 +1,270 @@
+"""For each broken set-up, the command, the page, /status, the metric and the alerts say the same."""
+
+import asyncio
+import html
+import re
+
+import confluent_kafka
+import pytest
+from yarl import URL
+
+from bridge.listener.messages import Answer
+from bridge.sandbox.nrf import SimulatedNrf
+from bridge.sandbox.waiting import free_port, until
+from tests.diagnosis.setups import at, nowhere
+from tests.listener import senders
+from tests.listener.senders import Sender, Target
+from tests.support.decoding import established
+from tests.support.displays import alerts_of, page_of
+from tests.support.examples import notification
+from tests.support.quirks import Endpoint, Scripted
+from tests.support.world import cli, notif_uri, post, status_becomes
+from tools.pki import Authority
+
+SESSIONS = {"s": {"producer": "smf", "events": ["PDU_SES_EST"]}}
+BODY = notification("smf", established())
+CASES = []
+
+
+def case(verdict, *words):
+    """The first line must start with `verdict`, and hold these words."""
+    return lambda setup: CASES.append(pytest.param(setup, verdict, words, id=setup.__name__)) or setup
+
+
+def unhealthy(*words):
+    return case("UNHEALTHY", *words)
+
+
+def warned(*words):
+    return case("Healthy, with", *words)
+
+
+async def subscribed(world, smf=None, **options):
+    smf = smf or await world.producer()
+    bridge = await world.bridge(**at(smf.root, **options), subscriptions=SESSIONS)
+    await bridge.subscribed()
+    return smf, bridge
+
+
+async def misbehaving(world, way, http="1.1", secure=False, **settings):
+    authority, tls = Authority(world.directory), {}
+    if secure:
+        settings["sbi"] = {"tls": authority.issue("bridge") | {"client_ca": authority.ca}}
+        tls = {"ca": authority.ca, "foreign": Authority(world.directory / "other").issue("smf")}
+    bridge = await world.bridge(**settings)
+    await way(sender := Sender(Target(bridge.port, URL(notif_uri(bridge)).path, **tls), http, "n"))
+    sender.close()
+    return bridge
+
+
+@case("Healthy")
+async def nothing(world):
+    smf, bridge = await subscribed(world)
+    assert await smf.notify(established()) == [204]
+    return bridge
+
+
+@unhealthy("Kafka", "kafka.bootstrap_servers")
+async def kafka_away(world):
+    return await world.bridge(kafka={"bootstrap_servers": f"127.0.0.1:{free_port()}"})
+
+
+@unhealthy("Kafka")
+async def kafka_away_and_the_spool_full(world):
+    bridge = await world.bridge(
+        kafka={"bootstrap_servers": f"127.0.0.1:{free_port()}"}, spool={"max_size": "1"}
+    )
+    assert (await post(notif_uri(bridge), BODY)).status == 503
+    return bridge
+
+
+@unhealthy("kafka.topics.replication")
+async def topics_that_cannot_be_made(world):
+    return await world.bridge(kafka={"topics": {"replication": 2}})
+
+
+@unhealthy("the schema registry")
+async def registry_away(world):
+    return await world.bridge(kafka={"schema_registry": nowhere()})
+
+
+@unhealthy("subscription s: failing", "nothing listens")
+async def producer_away(world):
+    return await world.bridge(**at(nowhere()), subscriptions=SESSIONS)
+
+
+@unhealthy("3 problems", "refused: answered 400: no")
+async def three_of_six_subscriptions_refused(world):
+    smf, bad = await world.producer(), await world.start(Endpoint(lambda call: Answer(400, body=b"no")))
+    producers = {"smf": {"api_root": smf.root}, "bad": {"api_root": bad.root}}
+    wanted = {f"s{n}": {"producer": ("smf", "bad")[n % 2], "events": ["PLMN_CH"]} for n in range(6)}
+    bridge = await world.bridge(producers, wanted)
+    await status_becomes(
+        bridge, lambda s: {row["state"] for row in s["subscriptions"]} == {"active", "refused"}
+    )
+    return bridge
+
+
+@unhealthy("subscription s: pending")
+async def producer_that_does_not_answer_yet(world):
+    smf = await world.start(Scripted())
+    smf.gate.clear()
+    return await world.bridge(**at(smf.root, timeout="5m"), subscriptions=SESSIONS)
+
+
+@unhealthy("not granted: PDU_SES_EST")
+async def feature_that_is_not_granted(world):
+    smf = await world.producer()
+    smf.features = 0
+    return (await subscribed(world, smf))[1]
+
+
+@unhealthy("the NRF has not listed any producer")
+async def discovery_that_finds_nothing(world):
+    return await world.bridge(
+        {"smf": {"discover": {}}}, SESSIONS, nrf={"api_root": (await world.start(SimulatedNrf())).root}
+    )
+
+
+@unhealthy("the NRF registration")
+async def nrf_away(world):
+    return await world.bridge(nrf={"api_root": nowhere()})
+
+
+@unhealthy("sbi-bridge unsubscribe", "restart or reload")
+async def unsubscribed_while_running(world):
+    _, bridge = await subscribed(world)
+    assert (await cli("unsubscribe", "-c", bridge.config)).code == 0
+    return bridge
+
+
+@unhealthy("the configuration file", "earlier configuration stays")
+async def edit_with_a_typo(world):
+    bridge = await world.bridge()
+    bridge.settings["subscriptions"]["in"]["implicitt"] = True
+    bridge.write()
+    return bridge
+
+
+@unhealthy("secret: is a reference")
+async def secret_that_was_not_expanded(world):
+    return await world.bridge(secret="$SBI_BRIDGE_SECRET")
+
+
+@unhealthy("subscription s: 1 notification refused", "validation is strict", "dead-letters list")
+async def strict_producer_whose_every_notification_is_refused(world):
+    smf, bridge = await subscribed(world, validation="strict", check_every="100ms")
+    assert await smf.notify(established(pduSeId="5")) == [400]
+    return bridge
+
+
+@unhealthy("dead letters", "MANDATORY_IE_INCORRECT")
+async def event_that_is_unusable_beside_a_good_one(world):
+    bridge = await world.bridge()
+    assert (await post(notif_uri(bridge), notification("smf", established(), {}))).status == 204
+    return bridge
+
+
+@unhealthy("sbi.limits.body")
+async def body_over_the_limit(world):
+    return await misbehaving(world, senders.huge_body, "2")
+
+
+@unhealthy("sbi.limits.headers")
+async def headers_over_the_limit(world):
+    return await misbehaving(world, senders.huge_header)
+
+
+@unhealthy("subscription in:", "not valid HTTP")
+async def producer_that_the_parser_refuses(world):
+    return await misbehaving(world, senders.two_lengths)
+
+
+@warned("TLS_NO_CERTIFICATE", "127.0.0.1", "sbi.tls.client_ca")
+async def client_without_a_certificate(world):
+    return await misbehaving(world, senders.without_a_certificate, secure=True)
+
+
+@warned("TLS_BAD_CERTIFICATE", "unable to get local issuer")
+async def client_of_another_authority(world):
+    return await misbehaving(world, senders.with_another_authoritys_certificate, "2", secure=True)
+
+
+@warned("TLS_EXPECTED", "https://")
+async def plain_text_to_the_tls_port(world):
+    return await misbehaving(world, senders.in_plain_text, secure=True)
+
+
+async def opens_http2(sender):
+    await sender.connect()
+    sender.writer.write(sender.encoded())
+    assert b" 400 " in await sender.reader.readline()
+
+
+@warned("HTTP2_IS_OFF", "sbi.http2")
+async def http2_to_a_port_without_it(world):
+    return await misbehaving(world, opens_http2, "2", sbi={"http2": False})
+
+
+@warned("UNKNOWN_URI", "`secret`")
+async def wrong_token(world):
+    return await misbehaving(world, senders.wrong_token)
+
+
+@case("Healthy")
+async def load_balancer_that_probes_the_port(world):
+    bridge = await misbehaving(world, senders.probes_the_port)
+    await status_becomes(bridge, lambda status: status["refusals"])
+    return bridge
+
+
+@pytest.mark.parametrize(("setup", "verdict", "words"), CASES)
+async def test_every_display_agrees(world, apache, setup, verdict, words):
+    bridge, healthy = await setup(world), verdict != "UNHEALTHY"
+
+    def fits(line):
+        return line.startswith(verdict) and all(word in line for word in words) and (words or line == verdict)
+
+    await status_becomes(bridge, lambda status: fits(status["verdict"]))
+    page, ran = await asyncio.gather(
+        page_of(bridge.admin, world.directory / "browser"), cli("status", "-c", bridge.config)
+    )
+    status, metrics = await bridge.status(), await bridge.get("/metrics")
+    assert (status["healthy"], bool(status["problems"])) == (healthy, not healthy)
+    assert (ran.code, bool(fits(ran.out.splitlines()[0]))) == (int(not healthy), True), ran.out
+
+    tone, heading = re.search(r'id="verdict" role="status" class="(\w+)">([^<]*)', page).groups()
+    first = re.search(r'id="problems".*?>(?:<li.*?>(.*?)</li>|</ul>)', page)[1]
+    assert tone == ("bad" if not healthy else "wait" if words else "good")
+    assert fits(f"{heading}. {html.unescape(re.sub('<.*?>', '', first))}" if first else heading), page
+    assert re.findall(r'<td[^>]*><span class="badge (\w+)', page) == sorted(
+        "good" if row["healthy"] else "bad" for row in status["subscriptions"]
+    )
+
+    assert f"sbi_bridge_healthy {healthy:d}" in metrics
+    soon = await alerts_of(metrics, world.directory)
+    assert ("SbiBridgeUnhealthy" in soon, "SbiBridgeTurningAway" in soon) == (
+        not healthy,
+        healthy and bool(words),
+    )
+    assert ("critical" in (await alerts_of(metrics, world.directory, "20m")).values()) == (not healthy)
+
+
+async def test_replica_that_knows_of_no_leader_says_so(world, apache):
+    """Kafka answers, but another member of the group is slow to rejoin, as one that was killed is."""
+    bridge = await world.bridge()
+    await status_becomes(bridge, lambda status: status["leader"])
+    await bridge.stop()
+    options = {"group.id": f"{world.prefix}.leader", "partition.assignment.strategy": "roundrobin"}
+    slow = confluent_kafka.Consumer({"bootstrap.servers": world.servers, "log_level": 0, **options})
+    slow.subscribe([f"{world.prefix}.state"])
+    await until(lambda: slow.poll(0) is not None or slow.assignment(), "the other member to join")
+    await bridge.start()
+    status = await status_becomes(bridge, lambda status: "the leader: none is known" in status["verdict"])
+    assert (status["healthy"], status["kafka"]["up"]) == (False, True)
+    await asyncio.to_thread(slow.close)
+    await status_becomes(bridge, lambda status: status["healthy"] and status["leader"], 60)
+
+
+async def test_alert_fires_when_no_replica_is_left(tmp_path):
+    assert await alerts_of("sbi_bridge_healthy 1", tmp_path, "35m") == {"SbiBridgeGone": "critical"}

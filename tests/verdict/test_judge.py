@@ -1,0 +1,39 @@
+"""How long a refusal counts, and what a stranger can do to the verdict."""
+
+import pytest
+
+from bridge.listener.refusals import Reason, Tally
+from bridge.subscriptions.planning.state import Entry
+from bridge.verdict.judge import Facts, judge
+from bridge.verdict.standings import Standing
+
+NOW = 10_000
+
+
+def verdict(*tallies, last_event_at=None):
+    standing = Standing(
+        Entry(slot="s", subscription="s", producer="p"), None, "active", None, (), 0, last_event_at
+    )
+    return judge(Facts(NOW, None, [], None, 0, 0, [standing], tallies))
+
+
+@pytest.mark.parametrize("reason", Reason, ids=lambda reason: reason.name)
+def test_stranger_causes_at_most_a_warning(reason):
+    found = verdict(Tally(reason, None, None, count=10**6, at=NOW))
+    assert (found.healthy, len(found.warnings)) == (True, int(reason.cure is not None))
+
+
+@pytest.mark.parametrize(
+    ("age", "delivered_since", "problems", "warnings"),
+    [(5, True, 1, 0), (90, True, 0, 1), (90, False, 1, 0), (4000, True, 0, 0), (4000, False, 0, 0)],
+)
+def test_refusal_is_a_problem_while_it_is_fresh_or_nothing_has_come_since(
+    age, delivered_since, problems, warnings
+):
+    tally = Tally(Reason.TOO_SLOW, "s", "s", count=1, at=NOW - age)
+    found = verdict(tally, last_event_at=NOW - 1 if delivered_since else None)
+    assert (len(found.problems), len(found.warnings)) == (problems, warnings)
+
+
+def test_event_for_a_replaced_subscription_is_no_loss():
+    assert verdict(Tally(Reason.RETIRED_URI, "s", "s", count=9, at=NOW)).summary == "Healthy"
