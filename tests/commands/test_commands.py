@@ -74,7 +74,7 @@ async def test_tools_say_when_nothing_answers():
 
 
 async def test_schemas_are_listed_shown_and_exported(tmp_path):
-    assert len((await cli("schemas", "list")).out.splitlines()) == len(catalog.files()) + 1 == 92
+    assert len((await cli("schemas", "list")).out.splitlines()) == len(catalog.files()) + 1 == 93
     assert (await cli("schemas", "show", "PDU_SES_EST")).out == (
         ROOT / "schemas/smf/pdu-ses-est.avsc"
     ).read_text()
@@ -153,7 +153,7 @@ async def test_dead_letters_are_listed_and_replayed_after_a_fix(world):
     await post(notif_uri(bridge), b"not JSON \x1b[2J")
     await bridge.drained()
     listed = (await cli("dead-letters", "list", "-c", bridge.config, "--since", "1h")).out.splitlines()
-    assert ["/eventNotifs/0/pduSeId is invalid" in listed[0], "not JSON" in listed[1]] == [True, True]
+    assert ["/eventNotifs/0/pduSeId is invalid" in listed[1], "not JSON" in listed[2]] == [True, True]
     letters = [
         json.loads(line)
         for line in (await cli("dead-letters", "list", "--json", "-c", bridge.config)).out.splitlines()
