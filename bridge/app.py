@@ -28,13 +28,15 @@ from bridge.kafka.topics import watch as watch_topics
 from bridge.listener.notify import NotifyHandler
 from bridge.listener.port import Port, bind
 from bridge.logs import log
-from bridge.pipeline import Pipeline, decoder_of
+from bridge.pipeline import Pipeline, decoder_of, pseudonyms_of
 from bridge.sbi.core import Core, product
+from bridge.sbi.nrf import Nrf
 from bridge.spool.queue import Spool
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.feed import feed_of
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.nf_status import NfStatus
+from bridge.subscriptions.nf_watch import NfWatch
 from bridge.subscriptions.planning.state import NRF_CHANGED, UNSUBSCRIBED
 from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
@@ -107,6 +109,7 @@ class Bridge:
             if nrf and nrf.options.notifications
             else None
         )
+        self._nf_watch = self._watch_of(nrf) if nrf else None
         self._acks = AckConsumer(
             publisher,
             Sender(
@@ -139,6 +142,15 @@ class Bridge:
             self._store,
             self._election,
             self.reloader.health,
+        )
+
+    def _watch_of(self, nrf: Nrf) -> NfWatch | None:
+        if nrf.options.watch is None:
+            return None
+        hiding = self._settings.pseudonyms
+        pseudonyms = None if hiding and hiding.keep_addresses else pseudonyms_of(self._settings)
+        return NfWatch(
+            nrf.options.watch, nrf, self._store, self._publisher, pseudonyms, lambda: self._election.leading
         )
 
     async def start(self, listening: socket.socket) -> Port:
@@ -175,6 +187,8 @@ class Bridge:
         if self._nf_status:
             self.background.start(self._nf_status.tell_all_replicas())
             self.background.start(self._nf_status.stay_subscribed())
+        if self._nf_watch:
+            self.background.start(self._nf_watch.run())
         _tune_process()
         return port
 
@@ -204,6 +218,8 @@ class Bridge:
             self._runner.check_soon()
             for listing in self._goals.listings.values():
                 listing.outdated.set()
+            if self._nf_watch:
+                self._nf_watch.outdated.set()
 
     def _reconfigure(self, loaded: Loaded) -> None:
         self._tokens.rotate(loaded.settings.secrets)

@@ -28,10 +28,13 @@ _SOURCE = attrgetter("source")
 _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
-def decoder_of(settings: Settings, tokens: Tokens) -> Decoder:
+def pseudonyms_of(settings: Settings) -> Pseudonyms | None:
     hiding = settings.pseudonyms
-    pseudonyms = Pseudonyms(hiding.secret.get_secret_value(), hiding.keep_addresses) if hiding else None
-    return Decoder(tokens, settings.acks.ttl, USAGE in settings.kafka.derived_topics, pseudonyms)
+    return Pseudonyms(hiding.secret.get_secret_value(), hiding.keep_addresses) if hiding else None
+
+
+def decoder_of(settings: Settings, tokens: Tokens) -> Decoder:
+    return Decoder(tokens, settings.acks.ttl, USAGE in settings.kafka.derived_topics, pseudonyms_of(settings))
 
 
 class Pipeline:

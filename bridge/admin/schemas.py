@@ -16,6 +16,7 @@ from bridge.avro.catalog import Schema
 from bridge.kafka.registry import MEDIA_TYPE, subject_of
 
 _LARGEST_BODY = 500_000
+_TAKES_NONE = "sbi-bridge serves its own schemas, and takes no others"
 
 
 class _Refusal(Exception):
@@ -34,6 +35,7 @@ class _Api:
             "/config/{subject}": lambda subject: settings,
             "/mode": lambda: {"mode": "READONLY"},
             "/mode/{subject}": lambda subject: {"mode": "READONLY"},
+            "/schemas": lambda: [self._whole(version.schema) for version in catalog.history().values()],
             "/schemas/types": lambda: ["AVRO"],
             "/schemas/ids/{id}": lambda id: {"schema": json.dumps(_by_id(id).definition)},
             "/schemas/ids/{id}/schema": lambda id: _by_id(id).definition,
@@ -45,7 +47,17 @@ class _Api:
             "/subjects/{subject}/versions/{version}/schema": lambda **where: (
                 self._version(**where).definition
             ),
+            "/subjects/{subject}/versions/{version}/referencedby": self._referenced_by,
         }
+
+    def register(self, subject: str, body: bytes) -> Any:
+        """A registry answers with the id of a schema that it has. Confluent's serializers rely on that."""
+        try:
+            return self.look_up(subject, body)
+        except _Refusal as refusal:
+            if refusal.args[0] in (40401, 40403):
+                raise _Refusal(405, _TAKES_NONE) from None
+            raise
 
     def look_up(self, subject: str, body: bytes) -> Any:
         """By what a schema means, so that its descriptions and layout make no difference."""
@@ -58,6 +70,10 @@ class _Api:
             if schema.fingerprint == fingerprint:
                 return self._whole(schema)
         raise _Refusal(40403, "the subject has no such schema")
+
+    def _referenced_by(self, subject: str, version: str) -> list[int]:
+        self._version(subject, version)
+        return []  # each schema is whole in itself
 
     def _versions(self, subject: str) -> list[Schema]:
         found = [v for v in catalog.history().values() if self._subject(catalog.topic_of(v.name)) == subject]
@@ -94,11 +110,7 @@ async def _as_a_registry(request: web.Request, handler: Handler) -> web.StreamRe
         code, message = refusal.args
     except web.HTTPException as error:
         writing = request.method not in ("GET", "HEAD") and error.status in (404, 405)
-        code, message = (
-            (405, "sbi-bridge serves its own schemas, and takes none")
-            if writing
-            else (error.status, error.reason)
-        )
+        code, message = (405, _TAKES_NONE) if writing else (error.status, error.reason)
     body = {"error_code": code, "message": message}
     return web.json_response(body, status=int(str(code)[:3]), content_type=MEDIA_TYPE)
 
@@ -117,5 +129,6 @@ async def serve(listening: socket.socket, topic_prefix: str) -> AsyncIterator[No
     application = web.Application(middlewares=[_as_a_registry], client_max_size=_LARGEST_BODY)
     application.add_routes([web.get(path, _handler(answer)) for path, answer in api.routes().items()])
     application.add_routes([web.post("/subjects/{subject}", _handler(api.look_up))])
+    application.add_routes([web.post("/subjects/{subject}/versions", _handler(api.register))])
     async with running(application, listening):
         yield

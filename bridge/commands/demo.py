@@ -86,6 +86,7 @@ def _configuration(kafka: dict[str, str], core: SimulatedCore) -> dict[str, Any]
     return {
         "secret": secrets.token_urlsafe(32),
         "kafka": {**kafka, **for_analysts},
+        "nrf": {"api_root": core.nrf.root, "watch": {"nf_types": ["SMF", "AMF", "UPF"], "every": "2s"}},
         "producers": {name: {"service": name, "api_root": p.root} for name, p in core.producers.items()},
         "subscriptions": {
             "sessions": {"producer": "smf", "events": _SESSION_EVENTS, "features": [7]},

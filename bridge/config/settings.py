@@ -29,7 +29,7 @@ from bridge.config.values import (
 )
 from bridge.events.dialects import DIALECTS
 from bridge.services import APIS
-from bridge.services.terms import Place
+from bridge.services.terms import NF_TYPES, Place
 
 DEFAULT_NF_TYPE = "NWDAF"
 
@@ -41,7 +41,7 @@ def fault(key: str, message: str) -> PydanticCustomError:
 
 def _turns_off(key: str, value: Any) -> bool:
     """`tls: false` means the same as no `tls`, and so on for each section that may be left out."""
-    optional = ("tls", "sasl", "oauth2", "schema_registry", "nrf", "pseudonyms")
+    optional = ("tls", "sasl", "oauth2", "schema_registry", "nrf", "watch", "pseudonyms")
     return key in optional and isinstance(value, str | bool) and str(value).lower() in ("false", "no", "off")
 
 
@@ -239,6 +239,27 @@ class Peer(Section):
     timeout: Duration = 5
 
 
+class Watch(Section):
+    nf_types: Annotated[tuple[Annotated[str, Upper], ...], Listed, Field(min_length=1)] = (
+        "SMF",
+        "AMF",
+        "UPF",
+    )
+    every: Duration = 30
+
+    @model_validator(mode="before")
+    @classmethod
+    def _switch(cls, data: Any) -> Any:
+        return {} if str(data).lower() == "true" else data
+
+    @model_validator(mode="after")
+    def _known_types(self) -> Self:
+        for name in self.nf_types:
+            if name not in NF_TYPES:
+                raise fault("nf_types", unknown("type of network function", name, NF_TYPES))
+        return self
+
+
 class Nrf(Peer):
     api_root: Root
     nf_type: Annotated[Name, Upper] = DEFAULT_NF_TYPE
@@ -246,6 +267,7 @@ class Nrf(Peer):
     registers: bool = Field(True, alias="register")
     oauth2: bool = False
     notifications: bool = False
+    watch: Watch | None = None
     plmns: Annotated[tuple[Annotated[str, Field(pattern="^[0-9]{3}-[0-9]{2,3}$")], ...], Listed] = ()
     address: str | None = None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bridge.avro.catalog import ACK_RESULTS, ACKS, DEAD_LETTER, DERIVED, STATE
+from bridge.avro.catalog import ACK_RESULTS, ACKS, DEAD_LETTER, DERIVED, NF_STATUS, STATE
 from bridge.config.document import unknown
 from bridge.config.request import event_features
 from bridge.config.settings import Settings
@@ -38,6 +38,7 @@ def event_topics(names: Sequence[str]) -> list[str]:
 def configured_topics(settings: Settings) -> list[str]:
     """Those that a configuration is sure to use. Any other is made when its first event comes."""
     topics = [STATE, DEAD_LETTER, ACKS, ACK_RESULTS, *settings.kafka.derived_topics]
+    topics += [NF_STATUS] if settings.nrf and settings.nrf.watch else []
     for subscription in settings.subscriptions.values():
         api = APIS[settings.producers[subscription.producer].service]
         if subscription.request is None:  # the PCF subscribes for path changes

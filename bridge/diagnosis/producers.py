@@ -24,17 +24,18 @@ _MOST_PROBED = 20
 
 
 async def nrf(client: Nrf) -> Probe:
-    subscribing = APIS["smf"].subscribing
     await client.register()
-    try:
-        found = profiles.read(await client.discover(subscribing, {}), subscribing.service_name).instances
-    except Permanent as error:
-        if error.fix == NOT_AN_NRF:
-            raise
-        # It matters only to producers with `discover`, whose own probes then fail.
-        yield Finding("note", f"discovery {error.message}", error.fix)
-    else:
-        yield Finding("ok", f"it knows {len(found)} SMFs")
+    watched = client.options.watch.nf_types if client.options.watch else ()
+    for nf_type in watched or ["SMF"]:
+        try:
+            total = profiles.total_of(await client.discover(nf_type, {}))
+        except Permanent as error:
+            if watched or error.fix == NOT_AN_NRF:
+                raise
+            # It matters only to producers with `discover`, whose own probes then fail.
+            yield Finding("note", f"discovery {error.message}", error.fix)
+        else:
+            yield Finding("ok", f"it knows {total} {nf_type}s")
 
 
 async def instances(core: Core, settings: Settings, name: str) -> list[Instance | None]:
@@ -44,7 +45,7 @@ async def instances(core: Core, settings: Settings, name: str) -> list[Instance 
     if producer.discover is None or core.nrf is None:
         return [None]
     found = profiles.read(
-        await core.nrf.discover(subscribing, producer.discover), subscribing.service_name
+        await core.nrf.discover(subscribing.nf_type, producer.discover), subscribing.service_name
     ).instances
     if not found:
         raise Permanent("the NRF lists no producer for this query", fix=f"check producers.{name}.discover")

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+from collections import deque
 from collections.abc import Sequence
 from typing import Self
 
@@ -30,8 +31,11 @@ class SimulatedCore:
         self._turns = itertools.chain(*waves, itertools.cycle(range(ues)))
         self._busy: set[int] = set()
         self._tasks = Tasks()
-        for producer in self.producers.values():
-            self.nrf.add(producer)
+        self._profiles = {
+            name: self.nrf.profiles[self.nrf.add(producer, load=0, capacity=100)]
+            for name, producer in self.producers.items()
+        }
+        self._recent: deque[str] = deque(maxlen=100)  # the function of each of the last hundred steps
 
     async def __aenter__(self) -> Self:
         try:
@@ -61,6 +65,9 @@ class SimulatedCore:
 
     async def _step(self, ue: int) -> None:
         function, event = next(self._lives[ue])
+        self._recent.append(function)
+        for name, profile in self._profiles.items():
+            profile["load"] = self._recent.count(name)
         try:
             if event.get("dnaiChgType") == "EARLY":
                 await self.smf.relocate(event)

@@ -26,7 +26,6 @@ from bridge.net.peer import Peer
 from bridge.net.reply import Reply
 from bridge.sbi import profiles
 from bridge.sbi.client import SbiClient
-from bridge.services.subscribing import Subscribing
 from bridge.services.terms import Json
 
 _HEARTBEAT = 10
@@ -80,19 +79,24 @@ class Nrf:
         )
         self._registered = not self.options.registers
         self._registering = asyncio.Lock()
-        self._interval = float(_HEARTBEAT)
+        self.interval = float(_HEARTBEAT)  # seconds between heartbeats, as the NRF wants them
 
     async def stay_registered(self) -> None:
         while self.options.registers:
             try:
                 if not self.withdrawn():
-                    await (self._heartbeat() if self._registered else self.register())
+                    await self.confirm_registration()
                 self.health.worked()
             except BridgeError as error:
                 self.health.failed(error)
-                await asyncio.sleep(max(min(self._interval, 3), error.retry_after))
+                await asyncio.sleep(max(min(self.interval, 3), error.retry_after))
             else:
-                await asyncio.sleep(self._interval * 0.7)
+                await asyncio.sleep(self.interval * 0.7)
+
+    async def confirm_registration(self) -> None:
+        """Send a heartbeat. If the NRF has forgotten us, as after a restart, register again."""
+        if self.options.registers:
+            await (self._heartbeat() if self._registered else self.register())
 
     async def register(self) -> None:
         """Do nothing if we are registered. It goes with no token, since a token needs a registration."""
@@ -106,7 +110,7 @@ class Nrf:
             self._registered = True
             self.registrations += 1
             self.introduced |= reply.status == 201
-            log.info("registered at the NRF", nf_instance_id=self._id, heartbeat=self._interval)
+            log.info("registered at the NRF", nf_instance_id=self._id, heartbeat=self.interval)
 
     async def deregister(self) -> None:
         reply = await self._client.request(self._management, "DELETE", self._url)
@@ -126,7 +130,7 @@ class Nrf:
             raise reply.failure(_ADVICE.get(reply.status))
         timer = reply.json().get("heartBeatTimer")
         if type(timer) is int and timer > 0:
-            self._interval = min(timer, 3600)
+            self.interval = min(timer, 3600)
 
     async def _profile(self) -> Json:
         profile: Json = {
@@ -180,10 +184,10 @@ class Nrf:
         }
         return AccessToken(ask, otherwise)
 
-    async def discover(self, subscribing: Subscribing, query: dict[str, Any]) -> Json:
+    async def discover(self, nf_type: str, query: dict[str, Any]) -> Json:
         """A SearchResult. The service is not named in the query: some SMFs serve it and do not list it."""
         await self.register()
-        wanted = {"target-nf-type": subscribing.nf_type, "requester-nf-type": self.options.nf_type}
+        wanted = {"target-nf-type": nf_type, "requester-nf-type": self.options.nf_type}
         # Open5GS 2.7.0 crashes on a query that has only those two and matches nothing.
         wanted["requester-nf-instance-id"] = self._id
         wanted |= {name: _parameter(value) for name, value in query.items()}

@@ -30,14 +30,13 @@ class Found(NamedTuple):
 def read(result: Json, service_name: str, roots_in_use: Collection[str] = ()) -> Found:
     """One address for each NF. Of several that would do, one that is in use is kept."""
     by_root: dict[str, list[tuple[int, str]]] = {}
-    unusable, listed = [], list(_objects(result.get("nfInstances")))[:MAX_INSTANCES]
+    unusable, listed = [], list(objects(result.get("nfInstances")))[:MAX_INSTANCES]
     for profile in filter(_is_registered, listed):
-        name = str(profile.get("nfInstanceId") or "")
-        if not re.fullmatch(r"[\w.-]{1,64}", name, re.ASCII):
+        if not (name := id_of(profile)):
             unusable.append("a profile has no valid nfInstanceId")
         elif choices := list(_choices(profile, service_name)):
             root, service = min(choices, key=lambda choice: choice[0] not in roots_in_use)
-            started = _micros(service.get("recoveryTime")) or _micros(profile.get("recoveryTime"))
+            started = micros(service.get("recoveryTime")) or micros(profile.get("recoveryTime"))
             by_root.setdefault(root, []).append((started, name))
         else:
             unusable.append(f"the profile {name} has no usable address for {service_name}")
@@ -51,10 +50,19 @@ def read(result: Json, service_name: str, roots_in_use: Collection[str] = ()) ->
     return Found(instances, complaints)
 
 
+def id_of(profile: Json) -> str | None:
+    name = str(profile.get("nfInstanceId") or "")
+    return name if re.fullmatch(r"[\w.-]{1,64}", name, re.ASCII) else None
+
+
+def services_of(profile: Json) -> list[Json]:
+    return [*objects(profile.get("nfServices")), *objects(profile.get("nfServiceList"))]
+
+
 def total_of(result: Json) -> int:
     """How many profiles match, of which the answer may hold only some."""
     complete = result.get("numNfInstComplete")
-    return max(complete if type(complete) is int else 0, len(list(_objects(result.get("nfInstances")))))
+    return max(complete if type(complete) is int else 0, len(list(objects(result.get("nfInstances")))))
 
 
 def _is_registered(holder: Json) -> bool:
@@ -63,7 +71,7 @@ def _is_registered(holder: Json) -> bool:
 
 def _choices(profile: Json, service_name: str) -> Iterator[tuple[str, Json]]:
     """Each apiRoot of the service, best first, in an order that does not depend on the NRF's."""
-    services = [*_objects(profile.get("nfServices")), *_objects(profile.get("nfServiceList"))]
+    services = services_of(profile)
     # An SMF that does not list the service is tried at the address of another of its services.
     fitting = (
         [service for service in services if service.get("serviceName") == service_name] or services or [{}]
@@ -86,9 +94,9 @@ def _roots(profile: Json, service: Json) -> list[str]:
     if "://" in prefix:  # free5GC puts the whole apiRoot there, and a wrong scheme beside it
         return list(_valid([prefix]))
     roots = []
-    for endpoint in sorted(_objects(service.get("ipEndPoints")), key=str) or [{}]:
+    for endpoint in sorted(objects(service.get("ipEndPoints")), key=str) or [{}]:
         own = [endpoint.get("ipv4Address"), endpoint.get("ipv6Address")]
-        shared = [*_texts(profile.get("ipv4Addresses")), *_texts(profile.get("ipv6Addresses"))]
+        shared = [*texts(profile.get("ipv4Addresses")), *texts(profile.get("ipv6Addresses"))]
         # A service's own address beats its profile's (TS 29.510 §6.2.6.2.4). A certificate is for a name,
         # and without TLS a number saves needing the core's DNS.
         hosts = [*own, service.get("fqdn"), *shared, profile.get("fqdn")]
@@ -109,16 +117,16 @@ def _valid(roots: list[str]) -> Iterator[str]:
             continue
 
 
-def _objects(value: Any) -> Iterator[Json]:
+def objects(value: Any) -> Iterator[Json]:
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
     return (item for item in items if isinstance(item, dict))
 
 
-def _texts(value: Any) -> list[str]:
+def texts(value: Any) -> list[str]:
     return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []
 
 
-def _micros(value: Any) -> int:
+def micros(value: Any) -> int:
     try:
         return to_micros(value)
     except ValueError:

@@ -25,3 +25,14 @@ class Target:
     scope: Scope = Scope.UNKNOWN
     supi: str | None = None
     gpsi: str | None = None
+
+
+# TS 29.510 §6.1.6.3.3, Release 19.
+NF_TYPES = (
+    *("NRF", "UDM", "AMF", "SMF", "AUSF", "NEF", "PCF", "SMSF", "NSSF", "UDR", "LMF", "GMLC", "5G_EIR"),
+    *("SEPP", "UPF", "N3IWF", "AF", "UDSF", "BSF", "CHF", "NWDAF", "PCSCF", "CBCF", "HSS", "UCMF", "SOR_AF"),
+    *("SPAF", "MME", "SCSAS", "SCEF", "SCP", "NSSAAF", "ICSCF", "SCSCF", "DRA", "IMS_AS", "AANF", "5G_DDNMF"),
+    *("NSACF", "MFAF", "EASDF", "DCCF", "MB_SMF", "TSCTSF", "ADRF", "GBA_BSF", "CEF", "MB_UPF", "NSWOF"),
+    *("PKMF", "MNPF", "SMS_GMSC", "SMS_IWMSC", "MBSF", "MBSTF", "PANF", "IP_SM_GW", "SMS_ROUTER", "DCSF"),
+    *("MRF", "MRFP", "MF", "SLPKMF", "RH", "EIF", "AIOTF", "ADM"),
+)

@@ -61,7 +61,7 @@ class Listing:
             self.outdated.clear()
             try:
                 if not nrf.withdrawn():
-                    result = await nrf.discover(subscribing, self.producer.discover)
+                    result = await nrf.discover(subscribing.nf_type, self.producer.discover)
                     found = profiles.read(result, subscribing.service_name, roots_in_use())
                     self.update(found.instances, time.monotonic())
                     self._health.worked()

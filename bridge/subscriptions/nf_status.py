@@ -66,9 +66,10 @@ class NfStatus:
         """Gives the seconds until it should be done again."""
         services = (APIS[listing.producer.service].subscribing for listing in self._goals.listings.values())
         uri = f"{self._goals.settings.sbi.public_url}/nf-status/{self._tokens.seal('nf-status', [])}"
-        pause = _LIFETIME / 5
+        pause, watch = _LIFETIME / 5, self._nrf.options.watch
+        nf_types = {subscribing.nf_type for subscribing in services}.union(watch.nf_types if watch else ())
         try:
-            for nf_type in sorted({subscribing.nf_type for subscribing in services}):
+            for nf_type in sorted(nf_types):
                 self._urls[nf_type], ends = await self._nrf.watch(
                     nf_type, uri, _LIFETIME, self._urls.get(nf_type)
                 )

@@ -19,7 +19,7 @@ from bridge.loops import Loop, Restart
 from bridge.spool.commit import GroupCommit
 from bridge.subscriptions.feed import Feed
 from bridge.subscriptions.planning.evidence import Evidence
-from bridge.subscriptions.planning.state import FORMAT, Deliveries, Entry, Notice
+from bridge.subscriptions.planning.state import FORMAT, Deliveries, Entry, Notice, Watched
 from bridge.tasks import Tasks
 
 # What `unsubscribe` adds to a serial: more than the writes that a running leader can have under way.
@@ -42,6 +42,7 @@ class Store:
         self.entries: dict[str, Entry] = {}
         self.evidence = Evidence()
         self.notices: dict[str, float] = {}  # when each was last given
+        self.watched: dict[str, Watched] = {}  # by NF type
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
         self.health = Health("reading the state topic")
@@ -99,11 +100,16 @@ class Store:
 
     def _apply(self, key: bytes, value: bytes | None) -> None:
         kind, _, slot = key.decode(errors="replace").partition("/")
-        if kind not in ("entry", "heard", "notice"):
+        tables: dict[str, dict[str, Any]] = {
+            "entry": self.entries,
+            "heard": self.evidence.shared,
+            "notice": self.notices,
+            "watched": self.watched,
+        }
+        if kind not in tables:
             return
         if value is None:  # an operator's tombstone
-            tables: dict[str, dict[str, Any]] = {"entry": self.entries, "heard": self.evidence.shared}
-            tables.get(kind, self.notices).pop(slot, None)
+            tables[kind].pop(slot, None)
             if kind == "entry":
                 self._highest_serials.pop(slot, None)
                 self.displaced.discard(slot)
@@ -117,6 +123,8 @@ class Store:
             elif kind == "notice":
                 self.notices[slot] = Notice.model_validate(stored).at
                 self._on_notice(slot)
+            elif kind == "watched":
+                self._take_watched(slot, Watched.model_validate(stored))
             else:
                 self._take_read(Entry.model_validate(stored))
         except (ValueError, TypeError, KeyError, RecursionError):
@@ -140,6 +148,10 @@ class Store:
         if known is None or entry.serial > known.serial:
             self.entries[entry.slot] = entry
             self.newer.discard(entry.slot)
+
+    def _take_watched(self, nf_type: str, watched: Watched) -> None:
+        if watched.at > self.watched.get(nf_type, Watched()).at:
+            self.watched[nf_type] = watched
 
     async def save(self, entry: Entry, overrule: bool = False) -> Entry:
         """Write a change to the entry that we know, and take it as true once Kafka has it.
@@ -170,7 +182,12 @@ class Store:
     async def save_notice(self, name: str) -> None:
         await self._write({f"notice/{name}": Notice(at=time.time())})
 
-    async def _write(self, values: Mapping[str, Entry | Deliveries | Notice]) -> None:
+    async def save_watched(self, nf_type: str, digests: dict[str, str]) -> None:
+        at = max(time.time(), self.watched.get(nf_type, Watched()).at + 0.001)
+        await self._write({f"watched/{nf_type}": (watched := Watched(at=at, digests=digests))})
+        self._take_watched(nf_type, watched)
+
+    async def _write(self, values: Mapping[str, Entry | Deliveries | Notice | Watched]) -> None:
         now = time.time_ns() // 10**6
         records = [
             Record(STATE, key.encode(), value.model_dump_json().encode(), now)

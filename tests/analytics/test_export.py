@@ -101,6 +101,7 @@ async def test_confluents_client_reads_events_and_writes_acks_with_the_served_sc
         text = catalog.files()["ack-command"].read_text()
         for refused, status in (
             (lambda: registry.register_schema("new", Schema(text)), 405),
+            (lambda: registry.register_schema(subject, Schema(text)), 405),
             (lambda: registry.delete_subject(subject), 405),
             (lambda: registry.lookup_schema(subject, Schema(text)), 404),
             (lambda: registry.lookup_schema(subject, Schema("{")), 422),
@@ -110,13 +111,17 @@ async def test_confluents_client_reads_events_and_writes_acks_with_the_served_sc
             with pytest.raises(SchemaRegistryError) as refusal:
                 refused()
             assert refusal.value.http_status_code == status
-        serialize = AvroSerializer(registry, text, conf={"auto.register.schemas": False})
+        serialize = AvroSerializer(registry, text)  # which registers the schema, by default
         command = {"ackToken": event["ackToken"], "ackResult": {"afStatus": "SUCCESS"}}
         return event, serialize(command, SerializationContext(f"{world.prefix}.acks", MessageField.VALUE))
 
     event, command = await asyncio.to_thread(as_an_application)
     await world.produce("acks", command)
     assert (await world.read("ack-results", 1))[0]["outcome"] == "DELIVERED"
+    listed = (await post(f"http://{address}/schemas", None, method="GET")).json()
+    assert [one["id"] for one in listed] == [version.id for version in catalog.history().values()]
+    referring = await post(f"http://{address}/subjects/{subject}/versions/1/referencedby", None, method="GET")
+    assert (referring.status, referring.body) == (200, b"[]")
     for path in ("/metrics", "/status"):
         assert (await post(f"http://{address}{path}", None, method="GET")).status == 404
 

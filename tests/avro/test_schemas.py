@@ -82,6 +82,14 @@ async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_pa
         "usage": origin
         | {"eventId": "i", "sourceEventId": "j", "source": "t", "ulBytes": 2**40, "snssai": {"sst": 1}},
         "feed": origin | {"eventId": "i", "change": "LOST", "reason": "SILENT", "lastConfirmedAt": 1},
+        "nrf.nf-status": {
+            "eventId": "i",
+            "receivedAt": 1,
+            "change": "SEEN",
+            "nfInstanceId": "n",
+            "nfType": "SMF",
+            "sNssais": [{"sst": 1}],
+        },
         "acks": {"ackToken": "t", "ackResult": {"afStatus": "SUCCESS", "trafficRoute": {"dnai": "d"}}},
         "ack-results": {
             "outcome": "EXPIRED",

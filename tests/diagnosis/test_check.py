@@ -134,7 +134,9 @@ async def test_wrong_public_url_and_a_subscription_without_events_are_pointed_ou
     bridge.settings["sbi"]["public_url"] = nowhere() if mistake == "port" else bridge.url.replace("p:", "ps:")
     bridge.write()
     await bridge.start()
-    status = await status_becomes(bridge, lambda status: warning(status, "quiet subscriptions") and warning(status, "sbi.public_url"))
+    status = await status_becomes(
+        bridge, lambda status: warning(status, "quiet subscriptions") and warning(status, "sbi.public_url")
+    )
     assert ("sbi.listen" if mistake == "port" else "needs sbi.tls") in warning(status, "sbi.public_url")
     assert warning(status, "quiet subscriptions").startswith("sessions: active, but no event has ever come")
     ran = await cli("status", "-c", bridge.config)
@@ -146,7 +148,10 @@ async def test_wrong_public_url_and_a_subscription_without_events_are_pointed_ou
     (subscription,) = smf.subscriptions.values()
     uri = bridge.url + subscription.body["notifUri"].removeprefix(bridge.settings["sbi"]["public_url"])
     assert (await post(uri, notification("smf", established()))).status == 204
-    await status_becomes(bridge, lambda status: not (warning(status, "quiet subscriptions") or warning(status, "sbi.public_url")))
+    await status_becomes(
+        bridge,
+        lambda status: not (warning(status, "quiet subscriptions") or warning(status, "sbi.public_url")),
+    )
 
 
 async def test_status_suggests_the_dialect_until_it_is_set(world):

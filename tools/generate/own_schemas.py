@@ -144,3 +144,29 @@ FEED = record(
         ),
     ],
 )
+
+_TEXTS = {"type": "array", "items": "string"}
+
+NF_STATUS = record(
+    "sbi.nrf.NfStatus",
+    "A network function that the NRF lists was first seen, has changed, or is gone.",
+    [
+        field("eventId", "string", "This record's UUID. A record delivered twice has the same one."),
+        field("receivedAt", TIME, "When the NRF's answer came."),
+        field(
+            "change", "string", "SEEN, CHANGED or GONE. Of one that is gone, only the id and type are given."
+        ),
+        field("nfInstanceId", "string", "The function's id. Its events have it as producerInstance."),
+        field("nfType", "string", "Such as SMF, AMF or UPF."),
+        optional("nfStatus", "string", "Nearly always REGISTERED, since most NRFs list no others."),
+        optional("load", "long", "In percent, as the function last told the NRF."),
+        optional("loadTimeStamp", TIME, "When the function measured that load."),
+        optional("capacity", "long", "A weight among functions of its type, from 0 to 65535."),
+        optional("priority", "long", "Among functions of its type. The lowest number is chosen first."),
+        optional("recoveryTime", TIME, "When the function last started."),
+        optional("sNssais", {"type": "array", "items": _SLICE}, "The slices that it serves."),
+        optional("fqdn", "string", "Its domain name."),
+        optional("ipv4Addresses", _TEXTS, "Its IPv4 addresses, and those of its services."),
+        optional("ipv6Addresses", _TEXTS, "Its IPv6 addresses, and those of its services."),
+    ],
+)

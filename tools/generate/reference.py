@@ -3,6 +3,7 @@
 from typing import Any
 
 from bridge.avro.catalog import topic_of
+from bridge.services import APIS
 from tools.generate.own_schemas import Schema
 
 _INTRODUCTION = """\
@@ -16,11 +17,11 @@ A `?` marks what may be null.
 
 def page(schemas: dict[str, Schema]) -> str:
     types: dict[str, Schema] = {}
-    events = [schema for name, schema in schemas.items() if "/" in name]
+    events = [schema for name, schema in schemas.items() if name.partition("/")[0] in APIS]
     shared = [field for field in events[0]["fields"] if all(field in event["fields"] for event in events)]
     parts = [_INTRODUCTION, "## Columns of every event\n", _table(shared, types)]
     for name, schema in schemas.items():
-        own = [field for field in schema["fields"] if "/" not in name or field not in shared]
+        own = [field for field in schema["fields"] if schema not in events or field not in shared]
         parts += [f"## {topic_of(name)}\n", f"{schema['doc']} [Schema](../schemas/{name}.avsc)\n"]
         parts += [_table(own, types)] if own else []
     parts.append("## Nested types\n")

@@ -14,3 +14,4 @@ subscriptions:
 
 # nrf:
 #   api_root: http://open5gs-nrf:7777    # CHANGE
+#   watch: {nf_types: [SMF, AMF, UPF]}   # their load and status, in the topic nrf.nf-status

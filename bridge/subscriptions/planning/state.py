@@ -8,6 +8,7 @@ Format 1 has these keys, each with a JSON value whose `v` is the format:
 - `entry/{slot}`: an `Entry`, written by the leader.
 - `heard/{slot}`: a `Deliveries`, written by any replica.
 - `notice/{name}`: a `Notice`, from one process to all.
+- `watched/{nfType}`: a `Watched`, written by the leader.
 
 Keys and fields may be added without raising `v`. A reader skips such keys, and keeps such fields.
 """
@@ -200,6 +201,14 @@ class Deliveries(_Stored):
 class Notice(_Stored):
     v: int = FORMAT
     at: float
+
+
+class Watched(_Stored):
+    """The network functions of one type, as the `nrf.nf-status` topic last told of them."""
+
+    v: int = FORMAT
+    at: float = 0
+    digests: dict[str, str] = {}  # a hash of each one's columns, by NF instance id
 
 
 STATES = (*(phase.value for phase in Phase), "failing", "refused")
