@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos model bench spark constraints
+.PHONY: demo test lint generate chaos model judge bench spark constraints
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
@@ -22,6 +22,9 @@ chaos: .venv/.has-test
 
 model: .venv/.has-test
 	$(BIN)/python -m tests.subscriptions.model --steps 100000 $(ARGS)
+
+judge: .venv/.has-test
+	$(BIN)/python -m tests.analytics.judge $(ARGS)
 
 spark: .venv/.has-test .venv/.has-spark
 	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py $(ARGS)

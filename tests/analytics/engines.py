@@ -1,14 +1,16 @@
 """Runs a script, then queries, in a real engine. Each runs as a process of its own, since it brings threads.
 
-python -m tests.analytics.engines ENGINE SCRIPT QUERIES COUNTS prints the rows of each query as JSON.
-COUNTS says how many rows each table will have, which ClickHouse must be waited for.
+It prints the rows of each query as JSON. With `--files` it prints every view, and ClickHouse and Spark read
+Parquet files in place of Kafka.
 """
 
+import argparse
 import asyncio
 import json
 import os
 import re
-import sys
+import tempfile
+from datetime import datetime
 from pathlib import Path
 
 from bridge.sandbox.waiting import until
@@ -20,38 +22,52 @@ def statements(script):
     return [statement for statement in script.split(";\n") if statement.strip()]
 
 
-def clickhouse(script, counts):
+def clickhouse(script, counts, files):
     from chdb.session import Session
 
-    session = Session(str(Path.cwd() / "clickhouse"))
+    session = Session(tempfile.mkdtemp(dir="."))
 
     def ask(query):
-        return json.loads(session.query(query, "JSONCompact").bytes())["data"]
+        answer = json.loads(session.query(query, "JSONCompact").bytes())
+        times = [n for n, column in enumerate(answer["meta"]) if "DateTime" in column["type"]]
+        for row in answer["data"]:
+            for n in times:
+                row[n] = row[n] and datetime.fromisoformat(row[n] + "Z")
+        return [column["name"] for column in answer["meta"]], answer["data"]
 
     for statement in statements(script):
         try:
-            session.query(statement)
+            if not (files and re.search(r"\w_kafka\b", statement)):
+                session.query(statement)
         except RuntimeError as error:  # chdb says this of a Kafka table that it did create
             if "Shutdown was called" not in str(error):
                 raise
+    for path in files.glob("*.parquet") if files else ():
+        if f" {path.stem}_stored " in script:
+            session.query(f"INSERT INTO {path.stem}_stored SELECT * FROM file('{path}', Parquet)")
     for table, count in counts.items():
         query = f"SELECT count() FROM {table}"
-        asyncio.run(until(lambda query=query, count=count: int(ask(query)[0][0]) >= count, table, 90))
+        asyncio.run(until(lambda query=query, count=count: int(ask(query)[1][0][0]) >= count, table, 90))
     return ask
 
 
-def duckdb(script, counts):
+def duckdb(script, counts, files):
     import duckdb
 
     duckdb.execute(script)
-    return lambda query: duckdb.execute(query).fetchall()
+
+    def ask(query):
+        table = duckdb.sql(query).to_arrow_table()
+        return table.column_names, [list(row) for row in zip(*table.to_pydict().values(), strict=True)]
+
+    return ask
 
 
 def library(jar):
     return re.split(r"-\d", jar.name)[0]
 
 
-def spark(script, counts):
+def spark(script, counts, files):
     import pyspark
     from pyspark.sql import SparkSession
 
@@ -72,14 +88,47 @@ def spark(script, counts):
         "spark.sql.shuffle.partitions": "2",
     }
     session = SparkSession.builder.master("local[2]").config(map=options).getOrCreate()
+    for path in files.glob("*.parquet") if files else ():
+        session.read.parquet(str(path)).dropDuplicates(["eventId"]).createOrReplaceTempView(path.stem)
     for statement in statements(script):
-        session.sql(statement)
-    return lambda query: [list(row) for row in session.sql(query).collect()]
+        if not (files and re.search(r"\w_kafka\b", statement)):
+            session.sql(statement)
+
+    def ask(query):
+        frame = session.sql(query)
+        return frame.columns, [list(row) for row in frame.collect()]
+
+    return ask
+
+
+def plain(value):
+    """A time in microseconds, or a decimal as the whole number that it is."""
+    return round(value.timestamp() * 10**6) if isinstance(value, datetime) else int(value)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("engine", choices=("clickhouse", "duckdb", "spark"))
+    parser.add_argument("script", type=Path)
+    parser.add_argument("queries", nargs="*")
+    parser.add_argument("--counts", type=json.loads, default={}, help="rows that ClickHouse is waited for")
+    parser.add_argument("--files", type=Path)
+    arguments = parser.parse_args()
+    script = arguments.script.read_text()
+    ask = globals()[arguments.engine](script, arguments.counts, arguments.files)
+    if arguments.files:
+        names = set(re.findall(r"VIEW (sessions|usage_\w+|ue_locations|\w+_load) AS", script))
+        tables = {name: ask(f"SELECT * FROM {name}") for name in sorted(names)}
+        found = {
+            name: [dict(zip(columns, row, strict=True)) for row in rows]
+            for name, (columns, rows) in tables.items()
+        }
+    else:
+        found = [ask(query)[1] for query in arguments.queries]
+    print(json.dumps(found, default=plain), flush=True)
+    if arguments.engine == "clickhouse":
+        os._exit(0)  # it takes long to close its consumers
 
 
 if __name__ == "__main__":
-    engine, script, queries, counts = sys.argv[1:]
-    ask = globals()[engine](Path(script).read_text(), json.loads(counts))
-    print(json.dumps([ask(query) for query in json.loads(queries)], default=str), flush=True)
-    if engine == "clickhouse":
-        os._exit(0)  # it takes long to close its consumers
+    main()

@@ -14,6 +14,7 @@ from bridge.analytics.columns import table_of
 from bridge.analytics.sql import VIEW_INPUTS
 from bridge.sandbox.waiting import free_port
 from bridge.services import APIS
+from tests.analytics.records import ask
 from tests.analytics.truth import UES, Run
 from tests.support.examples import full_events, name_of, notification
 from tests.support.world import ROOT, World, cli, notif_uri, post, run
@@ -40,13 +41,7 @@ async def answers(world, config, engine, queries, *events):
     counts = {
         table_of(t): len({row["eventId"] for row in await world.read(t)}) for t in events or VIEW_INPUTS
     }
-    arguments = (engine, "script.sql", json.dumps(queries), json.dumps(counts))
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    ran = await run(
-        sys.executable, "-m", "tests.analytics.engines", *arguments, cwd=home, env=environment, timeout=900
-    )
-    assert ran.code == 0, re.sub(r"\n\tat .*", "", ran.err)[-3000:]
-    return json.loads(ran.out.splitlines()[-1])
+    return await ask(home, engine, "script.sql", *queries, "--counts", json.dumps(counts))
 
 
 @pytest.fixture(scope="module", params=["identities", "pseudonyms"])
