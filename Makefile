@@ -14,7 +14,7 @@ lint: .venv/.has-test .venv/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-generate: .venv/.has-demo
+generate: .venv/.has-test
 	$(BIN)/python -m tools.generate
 
 chaos: .venv/.has-test
@@ -29,7 +29,7 @@ judge: .venv/.has-test
 spark: .venv/.has-test .venv/.has-spark
 	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py $(ARGS)
 
-bench: .venv/.has-demo
+bench: .venv/.has-test
 	$(BIN)/python -m benchmarks $(ARGS)
 
 constraints:

@@ -3,22 +3,13 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from importlib.resources import files
-from string import Template
+from functools import partial
 from typing import Any
 
+from bridge.analytics import definitions
+from bridge.analytics.definitions import VIEW_INPUTS
 from bridge.analytics.columns import Column, columns_of, table_of
 from bridge.avro import catalog
-
-VIEW_INPUTS = (
-    "smf.pdu-ses-est",
-    "smf.pdu-ses-rel",
-    "amf.location-report",
-    "amf.registration-state-report",
-    "amf.loss-of-connectivity",
-    catalog.USAGE,
-    catalog.FEED,
-)
 
 _CLICKHOUSE_TYPES = {
     "string": "String",
@@ -150,39 +141,21 @@ def _duckdb(topic: str, where: Where) -> Iterator[str]:
 class _Engine:
     tables: Callable[[str, Where], Iterator[str]]
     needs: str
-    # What views.sql cannot say in one way for all.
-    view: str = "CREATE OR REPLACE VIEW"
-    ignoring_nulls: str = " IGNORE NULLS)"  # closes `last_value(x`
-    first_prefix: str = "ipv6Prefixes[1]"
-    first_state: str = "rmInfoList[1]"
-    second_state: str = "rmInfoList[2]"
-    line: str = (
-        "xor(CAST('0x' || left(eventId, 8) AS BIGINT), CAST('0x' || left(sourceEventId, 8) AS BIGINT))"
-    )
-    seconds: str = "epoch(endTime) - epoch(startTime)"
+    views: Callable[[], str]
 
 
 ENGINES = {
     "clickhouse": _Engine(
         _clickhouse,
         "It needs kafka.schema_registry in the bridge's configuration. Run it in a database of its own.",
-        ignoring_nulls=")",
-        line="bitXor(reinterpretAsUInt32(unhex(left(eventId, 8))), "
-        "reinterpretAsUInt32(unhex(left(sourceEventId, 8))))",
-        seconds="dateDiff('microsecond', startTime, endTime) / 1e6",
+        partial(definitions.translated, "clickhouse"),
     ),
     "spark": _Engine(
         _spark,
         "It needs Spark 4, with the packages spark-sql-kafka-0-10 and spark-avro.",
-        view="CREATE OR REPLACE TEMPORARY VIEW",
-        ignoring_nulls=") IGNORE NULLS",
-        first_prefix="get(ipv6Prefixes, 0)",
-        first_state="get(rmInfoList, 0)",
-        second_state="get(rmInfoList, 1)",
-        line="bigint(conv(left(eventId, 8), 16, 10)) ^ bigint(conv(left(sourceEventId, 8), 16, 10))",
-        seconds="(unix_micros(endTime) - unix_micros(startTime)) / 1e6",
+        partial(definitions.translated, "spark"),
     ),
-    "duckdb": _Engine(_duckdb, "It reads the files that `sbi-bridge export` writes."),
+    "duckdb": _Engine(_duckdb, "It reads the files that `sbi-bridge export` writes.", lambda: "\n".join(map(definitions.text, ("macros", *definitions.VIEWS)))),
 }
 
 
@@ -192,10 +165,9 @@ def script(name: str, topics: Iterable[str], where: Where) -> str:
     tables = (
         line for topic in dict.fromkeys([*VIEW_INPUTS, *topics]) for line in engine.tables(topic, where)
     )
-    views = Template((files("bridge.analytics") / "views.sql").read_text("utf-8")).substitute(vars(engine))
     return (
         f"-- From `sbi-bridge schemas sql {name}`.\n-- {engine.needs}\n\n"
         + "".join(f"{s};\n" for s in tables)
         + "\n"
-        + views
+        + engine.views()
     )

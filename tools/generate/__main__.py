@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bridge.avro.catalog import FIRST_ID, HISTORY, Schema
 from bridge.services import APIS
-from tools.generate import models, own_schemas, reference, schemas
+from tools.generate import models, own_schemas, reference, schemas, views
 
 ROOT = Path(__file__).parents[2]
 
@@ -19,6 +19,7 @@ def files() -> dict[str, str]:
         **{f"bridge/models/generated/{name}.py": models.module(api) for name, api in APIS.items()},
         **{f"schemas/{name}.avsc": json.dumps(schema, indent=2) + "\n" for name, schema in avro.items()},
         f"schemas/{HISTORY}": _history(avro),
+        **{f"bridge/analytics/generated/{name}.sql": views.script(name, avro) for name in ("clickhouse", "spark")},
         "docs/topics.md": reference.page(avro),
     }
 

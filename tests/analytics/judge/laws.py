@@ -45,7 +45,9 @@ class Case:
             claims = row["supi"] is not None or str(row["ue"]).startswith(("imsi", "msisdn"))
             if claims and not all(row["ue"] in its and row["supi"] in (None, row["ue"]) for its in names):
                 yield f"{row} was moved by {names}"
-            if row["sst"] not in (None, 9) and {row["sst"]} != {session.sst for session in movers}:
+            # A release with no number, of a session that was never seen, may look just like another's.
+            mistakable = network.traits.numberless and any(session.unseen for session in movers)
+            if row["sst"] not in (None, 9) and {row["sst"]} != {s.sst for s in movers} and not mistakable:
                 yield f"{row} was on another slice"
             if "attribution" in row and claims != (row["attribution"] in ("NAMED", "MATCHED")):
                 yield f"{row} does not say what it knows"
@@ -62,8 +64,7 @@ class Case:
                 least = _told(r for r in reports if r.spans[0][0].session.ue not in hurt)
             elif source == UPF and traits.mishap == "losses" and traits.second_upf_feed != "none":
                 # What one subscription lost the other can fill in only where whole periods are missing.
-                twins = traits.overlapping and "dnn" not in traits.upf_names
-                if twins or traits.second_upf_feed == "unaligned" or traits.upf_style == "totals":
+                if traits.twins or traits.second_upf_feed == "unaligned" or traits.upf_style == "totals":
                     least = max(
                         _told(r for r in reports if r.sent.subscription == name) for name in ("usage", "more")
                     )

@@ -26,6 +26,11 @@ class Traits:
     second_upf_feed: str  # none, aligned, unaligned or applications
     lines: str  # session, session and application, flows, or session and flow
 
+    @property
+    def twins(self):
+        """Whether the UPF's reports about two UEs can look alike."""
+        return self.overlapping and "dnn" not in self.upf_names
+
     @staticmethod
     def draw(dice):
         def chance(share):
@@ -95,7 +100,8 @@ class Network:
                 self._end(session, now, "killed")
             outage = 2 * PERIOD + REST if self.traits.upf_style == "clock" else REST
             self._idle_till = dict.fromkeys(range(UES), now + outage)
-        ue, now = self.dice.randrange(UES), now + self.dice.randrange(1, 200)
+        # No two holders of an address begin in the same millisecond of a second.
+        ue, now = self.dice.randrange(UES), now + 1 + len(self.holdings) % 97
         soon_restarting = self.traits.mishap == "restart" and 0 < self.mishap_at - now < 2 * REST
         if now < self._idle_till[ue] or soon_restarting:
             return

@@ -39,7 +39,10 @@ class Telling:
             self._application(session)
         self._loss()
         self._upf("usage", PERIOD, self.traits.lines)
-        if (other := self.traits.second_upf_feed) == "applications" and self.traits.lines == "session":
+        other = self.traits.second_upf_feed
+        if self.traits.twins and (other == "applications" or self.traits.lines == "flows"):
+            other = "none"
+        if other == "applications" and self.traits.lines == "session":
             self._upf("more", PERIOD, "application")
         elif other != "none":
             self._upf("more", 47_000 if other == "unaligned" else PERIOD, "session")
@@ -90,6 +93,7 @@ class Telling:
             "pduSeId": session.number,
         }
         known |= {"dnn": session.dnn, "snssai": network.slice(session.sst)}
+        kind = {"pduSessType": {"ipv4": "IPV4", "ethernet": "ETHERNET"}.get(session.kind, "IPV6")}
 
         def with_address(holding):
             name = {"ipv4": "ipv4Addr", "prefix": "ipv6Prefixes", "host": "ipv6Addrs"}.get(session.kind)
@@ -97,7 +101,7 @@ class Telling:
             return known | ({name: address if session.kind == "ipv4" else [address]} if name else {})
 
         start = with_address(first) if first.since == session.start else known
-        events = [(session.start, start | {"event": "PDU_SES_EST"})]
+        events = [(session.start, start | kind | {"event": "PDU_SES_EST"})]
         suffix = "Ipv4Addr" if session.kind == "ipv4" else "Ipv6Prefix"
         for before, holding in pairwise([None, *session.holdings]):
             if holding.since != session.start:
@@ -109,7 +113,7 @@ class Telling:
                     (holding.since, change | ({f"re{suffix}": self._address(before)} if tells else {}))
                 )
         if session.how == "released":
-            release = with_address(last) | {"event": "PDU_SES_REL"}
+            release = with_address(last) | kind | {"event": "PDU_SES_REL"}
             if self.traits.numberless and session.kind != "ethernet":
                 del release["pduSeId"]
             events.append((session.end, release))

@@ -1,0 +1,88 @@
+-- Each of _session_reports, with the session that it is about. Its `sessionId` is the id of its first event.
+CREATE OR REPLACE VIEW _session_events AS
+-- A UE's sessions follow one another in slots. A slot is a pduSeId, or a data network if the SMF gives none.
+WITH stated AS (
+  SELECT *, coalesce(CAST(pduSeId AS VARCHAR), CASE WHEN kind = 'START' THEN coalesce(dnn, '') END) AS statedSlot
+  FROM _session_reports
+),
+-- An event that names no slot belongs to the one that had its address. If it names no address either, it belongs
+-- to the only slot that its UE ever used in that data network, or at all, or else to the only open one.
+slotted AS (
+  SELECT * EXCLUDE (statedSlot), coalesce(
+    statedSlot,
+    CASE WHEN formerAddress IS NOT NULL THEN coalesce(last_value(statedSlot IGNORE NULLS) OVER same_address_and_dnn,
+      last_value(statedSlot IGNORE NULLS) OVER same_address) END,
+    CASE
+      WHEN kind = 'RELEASE' AND address IS NOT NULL THEN NULL
+      WHEN dnn IS NOT NULL AND min(statedSlot) OVER same_dnn = max(statedSlot) OVER same_dnn THEN min(statedSlot) OVER same_dnn
+      WHEN min(statedSlot) OVER same_ue = max(statedSlot) OVER same_ue THEN min(statedSlot) OVER same_ue
+      WHEN sum(CASE kind WHEN 'START' THEN 1 WHEN 'RELEASE' THEN -1 ELSE 0 END) OVER earlier_for_ue = 1
+        THEN nullif(last_value(CASE kind WHEN 'START' THEN statedSlot WHEN 'RELEASE' THEN '-' END IGNORE NULLS)
+          OVER earlier_for_ue, '-')
+    END,
+    dnn, '') AS slot
+  FROM stated
+  WINDOW
+    same_address AS (PARTITION BY ue, CASE WHEN statedSlot IS NULL THEN formerAddress ELSE address END
+      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, eventId ROWS UNBOUNDED PRECEDING),
+    same_address_and_dnn AS (PARTITION BY ue, CASE WHEN statedSlot IS NULL THEN formerAddress ELSE address END, dnn
+      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, eventId ROWS UNBOUNDED PRECEDING),
+    same_dnn AS (PARTITION BY ue, dnn),
+    same_ue AS (PARTITION BY ue),
+    earlier_for_ue AS (PARTITION BY ue ORDER BY happened, kind, eventId ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+),
+-- Clocks differ, so an event may be stamped just before the start of its own session.
+compared AS (
+  SELECT *, min(CASE WHEN kind = 'START' THEN happened END) OVER later AS nextStart,
+    CASE WHEN kind = 'RELEASE'
+      THEN coalesce(max(CASE WHEN kind = 'START' THEN happened END) OVER earlier, 0)
+          <= coalesce(max(CASE WHEN kind = 'RELEASE' THEN happened END) OVER well_before, 0)
+        AND _agree(address, nullif(last_value(CASE WHEN kind = 'START' THEN coalesce(address, '') END IGNORE NULLS) OVER later, ''))
+      ELSE min(CASE WHEN kind = 'START' THEN happened END) OVER later
+        < coalesce(min(CASE WHEN kind = 'RELEASE' THEN happened END) OVER later, _never())
+    END AS fitsNextStart
+  FROM slotted
+  WINDOW
+    earlier AS (PARTITION BY ue, slot ORDER BY happened RANGE BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING),
+    well_before AS (PARTITION BY ue, slot ORDER BY happened RANGE BETWEEN UNBOUNDED PRECEDING AND _skew() PRECEDING),
+    later AS (PARTITION BY ue, slot ORDER BY happened DESC, kind DESC, address ROWS UNBOUNDED PRECEDING)
+),
+ordered AS (
+  SELECT * EXCLUDE (kind, happened, nextStart, fitsNextStart),
+    CASE WHEN fitsNextStart AND nextStart - happened <= _skew() THEN nextStart ELSE happened END AS happened,
+    CASE WHEN fitsNextStart AND nextStart - happened <= _skew() AND kind = 'RELEASE' THEN 'EARLY_RELEASE' ELSE kind END AS kind
+  FROM compared
+),
+in_turn AS (
+  SELECT *, CASE kind WHEN 'RELEASE' THEN 1 WHEN 'START' THEN 2 ELSE 3 END AS turn FROM ordered
+),
+marked AS (
+  SELECT *,
+    CASE
+      WHEN lag(kind) OVER in_slot IS NULL THEN true
+      -- A start opens a session, unless it is a copy of the start just before it.
+      WHEN kind = 'START' THEN NOT (
+        happened - coalesce(max(CASE WHEN kind = 'START' THEN happened END) OVER so_far, 0) <= _skew()
+        AND _agree(address, nullif(last_value(CASE WHEN kind = 'START' THEN coalesce(address, '') END IGNORE NULLS) OVER so_far, ''))
+        AND (lag(kind) OVER in_slot != 'RELEASE'
+          OR subscription != last_value(CASE WHEN kind = 'START' THEN subscription END IGNORE NULLS) OVER so_far))
+      -- Any other event opens one whose start was missed, if the session before it is surely over.
+      WHEN lag(kind) OVER in_slot = 'RELEASE' THEN happened - lag(happened) OVER in_slot > _skew()
+      WHEN lag(nextExit) OVER in_slot < happened - _minute() OR lag(nextRestart) OVER in_slot < received THEN true
+      -- A lost subscription is only a guess, which an event that fits the session overrules.
+      WHEN lag(nextLoss) OVER in_slot < received
+        THEN NOT (_agree(formerAddress, lag(address) OVER in_slot) AND _agree(dnn, lag(dnn) OVER in_slot)
+          AND _agree(_slice(sst, sd), lag(_slice(sst, sd)) OVER in_slot) AND _agree(pduSessType, lag(pduSessType) OVER in_slot))
+    END AS opens,
+    -- A session has one IPv4 address, so a new one replaces the old, also if the SMF does not say so.
+    CASE WHEN kind = 'CHANGE' AND formerAddress IS NULL AND ipv4Addr != lag(ipv4Addr) OVER in_slot
+      THEN lag(ipv4Addr) OVER in_slot END AS replacedIpv4
+  FROM in_turn
+  WINDOW
+    in_slot AS (PARTITION BY ue, slot ORDER BY happened, turn, subscription, eventId),
+    so_far AS (PARTITION BY ue, slot ORDER BY happened, turn, subscription, eventId ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+)
+SELECT * EXCLUDE (opens, formerAddress, pduSessType),
+  last_value(CASE WHEN opens THEN eventId END IGNORE NULLS)
+    OVER (PARTITION BY ue, slot ORDER BY happened, turn, subscription, eventId ROWS UNBOUNDED PRECEDING) AS sessionId
+FROM marked;

@@ -1,0 +1,68 @@
+-- One row for each measurement, with the UE and slice of its session. Its bytes are those of its own period,
+-- and no other row of its source has them. `attribution` says how the UE is known:
+--   NAMED      the report names it
+--   MATCHED    just one known session fits the report's address, period, data network and slice
+--   AMBIGUOUS  several fit, so `supi` is null and `ue` is the address
+--   UNKNOWN    none fits, with the same result
+CREATE OR REPLACE VIEW usage_deltas AS
+WITH reports AS (SELECT * FROM _usage_once),
+holdings AS (SELECT * FROM _holdings),
+lanes AS (SELECT DISTINCT laneId, name AS laneName, detail, network FROM holdings),
+-- In each lane that a report could be about, find the last holder that came before the report's end.
+timeline AS (
+  SELECT laneId, since AS moment, holdingId FROM holdings
+  UNION ALL BY NAME
+  SELECT laneId, periodEnd AS moment, eventId AS usageId, reach, countsFromSession,
+    supi AS reportedSupi, _slice(sst, sd) AS reportedSlice
+  FROM reports JOIN lanes ON laneName = name
+  WHERE _agree(coalesce(slot, host), detail) AND _agree(_network(dnn), network)
+),
+latest AS (
+  SELECT * EXCLUDE (holdingId),
+    max(holdingId) OVER (PARTITION BY laneId ORDER BY moment, holdingId NULLS FIRST ROWS UNBOUNDED PRECEDING) AS latestId
+  FROM timeline
+),
+-- A report's slice only decides between holders, since a UPF may always give the same wrong one.
+-- A count from a session's start is of the session that is open at its end.
+fitting AS (
+  SELECT usageId, sessionId, ue, supi, dnn, sst, sd, coalesce(slice, '') AS slice, since, countsFrom,
+    CASE WHEN tillBefore > CASE WHEN countsFromSession THEN moment ELSE reach END THEN 1 ELSE 0 END AS shared,
+    CASE WHEN moment <= sureTill THEN 1 ELSE 0 END AS sure,
+    CASE WHEN _agree(slice, reportedSlice) AND NOT (countsFromSession AND till < moment) THEN 1 ELSE 2 END AS choice
+  FROM latest JOIN holdings ON holdingId = latestId
+  WHERE usageId IS NOT NULL AND greatest(till, tillBefore) > reach AND _agree(supi, reportedSupi)
+),
+best AS (SELECT * FROM fitting QUALIFY choice = min(choice) OVER (PARTITION BY usageId)),
+verdicts AS (
+  SELECT usageId,
+    CASE WHEN max(shared) = 1 OR min(sessionId) != max(sessionId) THEN 'AMBIGUOUS' WHEN min(sure) = 1 THEN 'MATCHED' END AS verdict,
+    nullif(min(ue), '') AS holderUe, min(supi) AS holderSupi, max(since) AS holderSince, max(countsFrom) AS countsFrom,
+    -- What all that fit have in common is known, also if the UE is not.
+    CASE WHEN min(sure) = 1 AND min(coalesce(dnn, '')) = max(dnn) THEN min(dnn) END AS holderDnn,
+    CASE WHEN min(sure) = 1 AND min(slice) = max(slice) THEN min(sst) END AS holderSst, min(sd) AS holderSd
+  FROM best
+  GROUP BY usageId
+),
+judged AS (
+  SELECT *, CASE WHEN NOT countsFromSession THEN 'PERIOD'
+    WHEN verdict = 'MATCHED' AND countsFrom IS NOT NULL AND holderSince >= coalesce(periodStart, 0) THEN 'SESSION'
+    WHEN periodStart IS NOT NULL THEN 'PERIOD' END AS counted  -- null for the first total of a session whose start was missed
+  FROM reports LEFT JOIN verdicts ON usageId = eventId
+)
+SELECT eventId, _time(measured) AS measuredAt, producer, source,
+  coalesce(supi, CASE WHEN verdict = 'MATCHED' THEN holderUe END, gpsi, address) AS ue,
+  coalesce(supi, CASE WHEN verdict = 'MATCHED' THEN holderSupi END) AS supi,
+  coalesce(dnn, holderDnn) AS dnn,
+  coalesce(holderSst, sst) AS sst,
+  CASE WHEN holderSst IS NOT NULL THEN holderSd ELSE sd END AS sd,
+  appId,
+  CASE counted WHEN 'PERIOD' THEN ulBytes WHEN 'SESSION' THEN ulReported END AS ulBytes,
+  CASE counted WHEN 'PERIOD' THEN dlBytes WHEN 'SESSION' THEN dlReported END AS dlBytes,
+  CASE counted WHEN 'PERIOD' THEN totalBytes WHEN 'SESSION' THEN totalReported END AS totalBytes,
+  _time(CASE counted WHEN 'PERIOD' THEN periodStart WHEN 'SESSION' THEN countsFrom END) AS startTime,
+  _time(periodEnd) AS endTime,
+  CASE counted WHEN 'PERIOD' THEN ulPackets WHEN 'SESSION' THEN ulPacketsReported END AS ulPackets,
+  CASE counted WHEN 'PERIOD' THEN dlPackets WHEN 'SESSION' THEN dlPacketsReported END AS dlPackets,
+  CASE counted WHEN 'PERIOD' THEN totalPackets WHEN 'SESSION' THEN totalPacketsReported END AS totalPackets,
+  CASE WHEN coalesce(supi, gpsi) IS NOT NULL THEN 'NAMED' ELSE coalesce(verdict, 'UNKNOWN') END AS attribution
+FROM judged;
