@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos model judge bench spark constraints
+.PHONY: demo test lint generate chaos model judge bench spark flink constraints
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
@@ -27,7 +27,10 @@ judge: .venv/.has-test
 	$(BIN)/python -m tests.analytics.judge $(ARGS)
 
 spark: .venv/.has-test .venv/.has-spark
-	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py $(ARGS)
+	SBI_BRIDGE_SPARK=1 $(BIN)/python -m pytest --timeout 2400 tests/analytics -k 'spark or break_no_law' $(ARGS)
+
+flink: .venv/.has-test
+	SBI_BRIDGE_FLINK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py -k flink $(ARGS)
 
 bench: .venv/.has-test
 	$(BIN)/python -m benchmarks $(ARGS)

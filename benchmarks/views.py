@@ -15,6 +15,7 @@ from benchmarks import report
 from benchmarks.contestants import Arena
 from bridge.analytics import definitions, sql
 from bridge.analytics.columns import table_of
+from bridge.analytics.engines.common import Where
 from bridge.analytics.parquet import Files
 
 _SIZES = (100_000, 1_000_000)
@@ -23,8 +24,8 @@ _ROUNDS = 3
 _ROOT = Path(__file__).parents[1]
 
 # Session n is of UE n % 1000. It lasts eight minutes, and its address then goes to another UE.
-# Each session gives 20 records: its start and release, a location, eight reports in the UPF's topic and again in
-# `usage`, and a change of address or an NF's load. One address in ten is also reported by a second subscription.
+# Each session gives 20 records: its start and release, a location, a change of address or an NF's load, and
+# eight reports, each in the UPF's topic and in `usage`. One address in ten has two subscriptions.
 _SESSIONS = """
 CREATE TABLE lives AS SELECT n, 'imsi-00101' || lpad(CAST(n % 1000 AS VARCHAR), 10, '0') AS supi,
   (n + n // 1000) % 1000 AS host, '10.45.' || host // 250 || '.' || host % 250 AS address,
@@ -54,13 +55,16 @@ _ROWS = {
     "smf.pdu-ses-rel": f"{_at('rel', 480)}, {_SESSION}, address AS ipv4Addr FROM lives",
     "smf.ue-ip-ch": f"{_at('change', 1)}, {_SESSION}, address AS adIpv4Addr FROM lives WHERE n % 2 = 0",
     "amf.location-report": f"{_at('place', 9)}, supi, "
-    "{'nrLocation': {'tai': {'tac': '000001'}, 'ncgi': {'nrCellId': CAST(n % 7 AS VARCHAR)}}} AS location FROM lives",
+    "{'nrLocation': {'tai': {'tac': '000001'}, 'ncgi': {'nrCellId': CAST(n % 7 AS VARCHAR)}}} "
+    "AS location FROM lives",
     "nrf.nf-status": "id(n || 'load') AS eventId, moment(began) AS receivedAt, 'CHANGED' AS change, "
     "CAST(n % 20 AS VARCHAR) AS nfInstanceId, n % 97 AS load FROM lives WHERE n % 2 = 1",
     "upf.user-data-usage-measures": f"event AS eventId, {_REPORT}, "
-    "[{'volumeMeasurement': {'ulVolume': '1 kB', 'dlVolume': '9 kB'}}] AS userDataUsageMeasurements FROM reports",
-    "usage": f"id(event) AS eventId, event AS sourceEventId, {_REPORT}, moment(till) AS endTime, false AS cumulative, "
-    "'upf.user-data-usage-measures' AS source, 1000 AS ulBytes, 9000 AS dlBytes, 10000 AS totalBytes FROM reports",
+    "[{'volumeMeasurement': {'ulVolume': '1 kB', 'dlVolume': '9 kB'}}] "
+    "AS userDataUsageMeasurements FROM reports",
+    "usage": f"id(event) AS eventId, event AS sourceEventId, {_REPORT}, moment(till) AS endTime, "
+    "false AS cumulative, 'upf.user-data-usage-measures' AS source, "
+    "1000 AS ulBytes, 9000 AS dlBytes, 10000 AS totalBytes FROM reports",
     "feed": "id('loss') AS eventId, moment(max(began) - 300000000) AS receivedAt, 'smf' AS producer, "
     "'sessions' AS subscription, 'LOST' AS change, 'SILENT' AS reason, "
     "moment(max(began) - 330000000) AS lastConfirmedAt FROM lives",
@@ -85,11 +89,13 @@ def _write(directory: Path, records: int) -> None:
             table, path = table_of(topic), files.path(topic)
             database.execute(f"CREATE TABLE {table} AS FROM '{path}'")
             database.execute(f"INSERT INTO {table} BY NAME SELECT {rows}; COPY {table} TO '{path}'")
-    (directory / "today.sql").write_text(sql.script("duckdb", (), sql.Where("", "", "", str(directory))))
+    (directory / "today.sql").write_text(sql.script("duckdb", (), Where("", "", "", str(directory))))
 
 
 async def _output(*command: object, cwd: Path = _ROOT) -> str:
-    process = await asyncio.create_subprocess_exec(*map(str, command), stdout=asyncio.subprocess.PIPE, cwd=cwd)
+    process = await asyncio.create_subprocess_exec(
+        *map(str, command), stdout=asyncio.subprocess.PIPE, cwd=cwd
+    )
     text = (await process.communicate())[0].decode()
     assert process.returncode == 0, command
     return text
@@ -124,7 +130,11 @@ async def measure(arena: Arena) -> list[list[str]]:
     )
     allowed = round(_SIZES[1] * math.log(_SIZES[1]) / (_SIZES[0] * math.log(_SIZES[0])))
     return [
-        report.target("Views' time over ten times the records, the worst", max(c[2] / c[0] for c in costs.values()), at_most=allowed),
+        report.target(
+            "Views' time over ten times the records, the worst",
+            max(c[2] / c[0] for c in costs.values()),
+            at_most=allowed,
+        ),
         report.target("Their memory", max(c[3] / c[1] for c in costs.values()), at_most=allowed),
         report.target("`usage_by_ue` against 0.2.0's", costs["usage_by_ue"][2] / released[0], at_most=2),
     ]

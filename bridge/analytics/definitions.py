@@ -16,6 +16,31 @@ VIEW_INPUTS = (
     "upf.user-data-usage-measures",
     *catalog.DERIVED,
 )
+_DEREGISTRATIONS = ("amf.registration-state-report", "amf.loss-of-connectivity")
+# What else the views need, to give true answers from a topic. `export` adds these to those that are named.
+COMPANIONS = {
+    "smf.pdu-ses-rel": ("smf.ue-ip-ch", "smf.up-path-ch", *_DEREGISTRATIONS, catalog.FEED),
+    "amf.location-report": _DEREGISTRATIONS,
+    catalog.USAGE: ("upf.user-data-usage-measures",),
+}
+_SESSIONS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", *COMPANIONS["smf.pdu-ses-rel"])
+_USAGE = (catalog.USAGE, *COMPANIONS[catalog.USAGE])
+# Over a partial export, a view refuses to answer. These topics must lack none of their records.
+NEEDS_WHOLE = {
+    "sessions": _SESSIONS,
+    "usage_deltas": (*_USAGE, *_SESSIONS),
+    "ue_locations": ("amf.location-report", *_DEREGISTRATIONS),
+    "slice_load": (*_USAGE, *_SESSIONS),
+    "nf_load": (catalog.NF_STATUS,),
+}
+# These must not have been cut by `--since` either, or what began earlier would not be counted.
+NEEDS_UNCUT = {
+    "sessions": ("smf.pdu-ses-est",),
+    "slice_load": ("smf.pdu-ses-est",),
+    "nf_load": (catalog.NF_STATUS,),
+}
+# Before a table's name in DuckDB: its files as they are. That is faster where duplicates do no harm.
+WITH_COPIES = "_with_copies_"
 
 
 def text(name: str) -> str:

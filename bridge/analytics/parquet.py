@@ -1,5 +1,6 @@
 """Writes records as typed Parquet, one file for each topic, in bounded memory. It needs pyarrow."""
 
+import os
 from collections import Counter
 from pathlib import Path
 from typing import Any, Self
@@ -8,6 +9,7 @@ import pyarrow
 import pyarrow.parquet
 
 from bridge.analytics.columns import Column, columns_of, table_of
+from bridge.errors import Permanent
 
 # Decoded rows take about thirty times the room of their Avro, so they become Arrow's columns early.
 _AVRO_AT_ONCE = 500_000
@@ -32,15 +34,26 @@ def _field(column: Column) -> Any:
     )
 
 
+def metadata_of(path: Path) -> dict[str, str]:
+    try:
+        found = pyarrow.parquet.read_metadata(path).metadata or {}
+    except pyarrow.ArrowException:
+        raise Permanent(f"{path} is not a whole Parquet file", fix="restore it, or move it away") from None
+    return {key.decode(errors="replace"): value.decode(errors="replace") for key, value in found.items()}
+
+
 class Files:
     """The files of one export. Use it with `with`.
 
     They get their names only when all are whole, so a failure spoils no earlier export.
     """
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, part: int | None = None) -> None:
+        """`part` numbers files that are added to those of earlier exports."""
         self.counts: Counter[str] = Counter()
+        self.metadata: dict[str, dict[str, str]] = {}  # for each topic's file
         self._directory = directory
+        self._suffix = "parquet" if part is None else f"{part:06}.parquet"
         self._writers: dict[str, Any] = {}
         self._rows: dict[str, list[dict[str, Any]]] = {}
         self._batches: dict[str, list[Any]] = {}
@@ -55,8 +68,11 @@ class Files:
             if failure is None:
                 self._convert()
                 self._flush()
-            for writer in self._writers.values():
+            for topic, writer in self._writers.items():
+                writer.add_key_value_metadata(self.metadata.get(topic, {}))
                 writer.close()
+                with self._unfinished(topic).open("rb") as file:
+                    os.fsync(file.fileno())
             for topic in self._writers if failure is None else ():
                 self._unfinished(topic).replace(self.path(topic))
         finally:
@@ -64,10 +80,10 @@ class Files:
                 self._unfinished(topic).unlink(missing_ok=True)
 
     def path(self, topic: str) -> Path:
-        return self._directory / f"{table_of(topic)}.parquet"
+        return self._directory / f"{table_of(topic)}.{self._suffix}"
 
     def _unfinished(self, topic: str) -> Path:
-        return self.path(topic).with_suffix(".unfinished")
+        return self._directory / f"{table_of(topic)}.unfinished"
 
     def open(self, topic: str) -> None:
         """The topic gets a file, even if no record follows."""

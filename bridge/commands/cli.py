@@ -121,6 +121,9 @@ def _add_consuming(commands: Any) -> None:
     _add_kafka(tail)
     export = _command(commands, "export", "export.export", "Write events as Parquet files.", config=False)
     export.add_argument("directory", type=Path, metavar="DIR")
+    export.add_argument(
+        "--append", action="store_true", help="add only what is new since the last export to DIR"
+    )
     _add_selection(export)
     _add_kafka(export)
     pseudonym = _command(commands, "pseudonym", "configure.pseudonym", "Print the pseudonym of an identity.")
@@ -146,7 +149,7 @@ def _add_upkeep(commands: Any) -> None:
     export.add_argument("directory", type=Path)
     _command(schemas, "register", "schemas.register", "Register them all at the configured registry.")
     sql = _command(schemas, "sql", "schemas.print_sql", "Print an engine's tables and views.", config=False)
-    sql.add_argument("engine", choices=("clickhouse", "spark", "duckdb"))
+    sql.add_argument("engine", choices=("clickhouse", "spark", "duckdb", "flink"))
     sql.add_argument(
         "events", nargs="*", metavar="EVENT", help=f"{_EVENTS}, beside those that the views need"
     )

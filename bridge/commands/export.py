@@ -1,54 +1,64 @@
 """`export`."""
 
+import fcntl
+import os
+import sys
 import time
 from argparse import Namespace
-from contextlib import aclosing
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
-from bridge.analytics.sql import VIEW_INPUTS
+from bridge.analytics.definitions import COMPANIONS, VIEW_INPUTS
 from bridge.avro.catalog import DERIVED
 from bridge.commands.consume import kafka_settings, name_skipped
 from bridge.commands.output import table
 from bridge.config.topics import event_topics
-from bridge.errors import Permanent
-from bridge.kafka import reader
+from bridge.errors import BadConfiguration, Permanent
 from bridge.kafka.cluster import Cluster
-from bridge.kafka.registry import registry_of
 
 
-async def export(arguments: Namespace) -> None:
+async def export(arguments: Namespace) -> int:
     try:
-        from tqdm import tqdm
-
-        from bridge.analytics.parquet import Files
+        from bridge.analytics.exporter import Exporter
     except ImportError as error:
         raise Permanent(f"export needs {error.name}", fix="pip install 'sbi-bridge[export]'") from None
-    settings, named = kafka_settings(arguments), event_topics(arguments.events) if arguments.events else []
-    topics, registry = named or [*event_topics([]), *DERIVED], registry_of(settings)
-    on_skip = name_skipped if arguments.skip_unknown else None
-    async with Cluster(settings, quiet=True) as cluster:
-        existing = [name for name, topic in (await cluster.describe(topics)).topics.items() if topic.leaders]
-        if not existing:
-            raise Permanent(
-                f"Kafka has no such topics under {cluster.name('')}", fix="check the topic prefix"
-            )
-        scan = reader.Scan(
-            cluster, existing, time.time() - arguments.since if arguments.since else 0, follow=False
-        )
+    if arguments.append and arguments.since:
+        raise BadConfiguration("--append begins where the last export ended, so it takes no --since")
+    named = event_topics(arguments.events) if arguments.events else []
+    named += [more for topic in named for more in COMPANIONS.get(topic, ())]
+    topics = list(dict.fromkeys(named or [*event_topics([]), *DERIVED]))
+    since = time.time() - arguments.since if arguments.since else 0
+    async with Cluster(kafka_settings(arguments), quiet=True) as cluster:
+        on_skip = name_skipped if arguments.skip_unknown else None
+        exporter = Exporter(cluster, arguments.directory, arguments.append, on_skip)
         try:
-            with Files(arguments.directory) as files, tqdm(unit=" records", disable=None, leave=False) as bar:
-                # The printed SQL reads a file for each of the views' inputs.
-                absent = [topic for topic in VIEW_INPUTS if not (named and files.path(topic).exists())]
-                for topic in (*existing, *named, *absent):
-                    files.open(topic)
-                async with aclosing(scan.records()) as messages:
-                    async for message in messages:
-                        topic = message.topic.removeprefix(cluster.name(""))
-                        if row := await reader.record_of(message, topic, registry, on_skip):
-                            files.add(topic, row, len(message.value))
-                        bar.total = scan.total
-                        bar.update()
+            with _alone_in(arguments.directory):
+                files = await exporter.export(topics, named or VIEW_INPUTS, since)
         except OSError as error:
             raise Permanent(f"cannot write to {arguments.directory}: {error.strerror or error}") from None
     table(
         [("FILE", "RECORDS"), *((files.path(topic), count) for topic, count in sorted(files.counts.items()))]
     )
+    for topic, why in (exporter.missing | exporter.new_gaps).items():
+        print(f"This export is partial, since {topic} is not whole: {why}.", file=sys.stderr)
+    if exporter.cut:
+        print(
+            "This export is partial: --since left out older records, such as sessions' starts.",
+            file=sys.stderr,
+        )
+    return int(bool(exporter.new_gaps))
+
+
+@contextmanager
+def _alone_in(directory: Path) -> Iterator[None]:
+    directory.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Permanent(f"another export is writing to {directory}") from None
+        yield
+    finally:
+        os.close(descriptor)

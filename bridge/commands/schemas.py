@@ -7,6 +7,8 @@ from argparse import Namespace
 
 from bridge.analytics import sql
 from bridge.analytics.columns import table_of
+from bridge.analytics.definitions import VIEW_INPUTS
+from bridge.analytics.engines.common import Where
 from bridge.avro import catalog
 from bridge.commands.output import table
 from bridge.config.document import unknown
@@ -69,9 +71,9 @@ async def register(arguments: Namespace) -> None:
 
 
 def print_sql(arguments: Namespace) -> None:
-    exported = {path.stem for path in arguments.dir.glob("*.parquet")}
-    absent = tuple(topic for topic in sql.VIEW_INPUTS if exported and table_of(topic) not in exported)
-    where = sql.Where("", "", "", str(arguments.dir), absent)
+    exported = {path.name.partition(".")[0] for path in arguments.dir.glob("*.parquet")}
+    absent = tuple(topic for topic in VIEW_INPUTS if exported and table_of(topic) not in exported)
+    where = Where("", "", "", str(arguments.dir), absent)
     if arguments.engine != "duckdb":
         named = arguments.kafka and check(
             Kafka, {"bootstrap_servers": arguments.kafka, "topic_prefix": arguments.prefix}
@@ -81,12 +83,12 @@ def print_sql(arguments: Namespace) -> None:
             ",".join(map(str, kafka.bootstrap_servers)),
             arguments.registry or _registry_url(kafka),
         )
-        if arguments.engine == "clickhouse" and not registry:
+        if arguments.engine != "spark" and not registry:
             raise BadConfiguration(
-                "ClickHouse reads only Confluent's framing",
+                f"{arguments.engine} reads only Confluent's framing",
                 fix="set kafka.schema_registry.serve or .url; with --kafka, give the URL as --registry",
             )
-        where = sql.Where(servers, kafka.topic_prefix, registry, "")
+        where = Where(servers, kafka.topic_prefix, registry, "")
         if kafka.tls or kafka.sasl:
             print("This Kafka needs TLS or a login; add them in the engine's own settings.", file=sys.stderr)
     print(

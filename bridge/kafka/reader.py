@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Callable, Collection
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -58,13 +58,24 @@ async def record_of(
 class Scan:
     """Reads topics with no consumer group. A topic or partition that appears later is read from its start."""
 
-    def __init__(self, cluster: Cluster, topics: Collection[str], since: float | None, follow: bool) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        topics: Collection[str],
+        since: float | None,
+        follow: bool,
+        resume: Mapping[Any, int] | None = None,
+    ) -> None:
         """`since` is a time in seconds: 0 for the beginning, and None for the next record to come.
 
-        Without `follow` it ends at what was there at first.
+        Without `follow` it ends at what was there at first. A partition in `resume` starts at that offset,
+        if it has it.
         """
         self.ready = asyncio.Event()  # set once no later record can be missed
         self.total = 0  # about how many records there were to read at first
+        self.held: dict[Any, range] = {}  # the offsets that each partition had at first
+        self.cut: set[str] = set()  # the topics of which `since` left something out
+        self._resume = resume or {}
         self._cluster = cluster
         self._topics = topics
         self._since = since
@@ -80,6 +91,8 @@ class Scan:
                     async for message in messages:
                         if not earliest or message.timestamp >= earliest:
                             yield message
+                        else:
+                            self.cut.add(message.topic)
                     return
             except Transient as error:
                 if not (self._follow and self.ready.is_set()):
@@ -120,7 +133,11 @@ class Scan:
                 looked = time.monotonic()
 
     async def _find_start(self, consumer: Consumer, partitions: list[Any]) -> None:
-        self._ends = await consumer.end_offsets(partitions)
+        firsts, self._ends = (
+            await consumer.beginning_offsets(partitions),
+            await consumer.end_offsets(partitions),
+        )
+        self.held = {partition: range(firsts[partition], end) for partition, end in self._ends.items()}
         if self._since is None:
             self._positions = dict(self._ends)
         elif self._since and await _searches_by_time(consumer, partitions):
@@ -129,7 +146,11 @@ class Scan:
                 p: min(found[p].offset, end) if found[p] else end for p, end in self._ends.items()
             }
         else:
-            self._positions = await consumer.beginning_offsets(partitions)
+            self._positions = dict(firsts)
+        self.cut |= {partition.topic for partition, at in self._positions.items() if at > firsts[partition]}
+        for partition, at in self._resume.items():
+            if partition in firsts and firsts[partition] <= at <= self._ends[partition]:
+                self._positions[partition] = at
         self.total = sum(end - self._positions[partition] for partition, end in self._ends.items())
 
     def _assign(self, consumer: Consumer, partitions: list[Any]) -> None:
@@ -174,7 +195,7 @@ async def _start_at_the_end(cluster: Cluster, group: str, partitions: list[Any])
 
 async def _partitions(cluster: Cluster, topics: Collection[str]) -> list[Any]:
     described = (await cluster.describe(topics)).topics
-    if all(topic.code == FORBIDDEN for topic in described.values()):
+    if topics and all(topic.code == FORBIDDEN for topic in described.values()):
         names = ", ".join(map(cluster.name, list(topics)[:3])) + (" and others" if len(topics) > 3 else "")
         raise Permanent(f"the Kafka user needs the right Read on {names}")
     return [

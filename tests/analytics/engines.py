@@ -9,6 +9,7 @@ import asyncio
 import json
 import os
 import re
+import subprocess
 import tempfile
 from datetime import datetime
 from pathlib import Path
@@ -16,6 +17,17 @@ from pathlib import Path
 from bridge.sandbox.waiting import until
 
 SPARK_PACKAGES = ("spark-sql-kafka-0-10_2.13", "spark-avro_2.13")
+FLINK_JARS = (
+    *(
+        f"flink-{name}:2.2.1"
+        for name in ("clients", "connector-base", "table-runtime", "table-planner-loader")
+    ),
+    *(
+        "flink-table-api-java-bridge:2.2.1",
+        "flink-sql-connector-kafka:5.0.0-2.2:jar:",
+        "flink-sql-avro-confluent-registry:2.2.1:jar:",
+    ),
+)
 
 
 def statements(script):
@@ -59,6 +71,22 @@ def duckdb(script, counts, files):
     def ask(query):
         table = duckdb.sql(query).to_arrow_table()
         return table.column_names, [list(row) for row in zip(*table.to_pydict().values(), strict=True)]
+
+    return ask
+
+
+def flink(script, counts, files):
+    from bridge.sandbox import maven
+
+    path = asyncio.run(maven.class_path(*(f"org.apache.flink:{name}" for name in FLINK_JARS)))
+    bounded = script.replace("'scan.startup", "'scan.bounded.mode' = 'latest-offset', 'scan.startup")
+
+    def ask(query):
+        command = ["java", "-cp", path, Path(__file__).with_name("FlinkQuery.java")]
+        rows = subprocess.run(
+            command, input=bounded + query, text=True, check=True, stdout=subprocess.PIPE
+        ).stdout
+        return (), [row.split("\t") for row in rows.splitlines()]
 
     return ask
 
@@ -108,7 +136,7 @@ def plain(value):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("engine", choices=("clickhouse", "duckdb", "spark"))
+    parser.add_argument("engine", choices=("clickhouse", "duckdb", "flink", "spark"))
     parser.add_argument("script", type=Path)
     parser.add_argument("queries", nargs="*")
     parser.add_argument("--counts", type=json.loads, default={}, help="rows that ClickHouse is waited for")

@@ -8,6 +8,8 @@ import sys
 from dataclasses import dataclass, field
 
 from bridge.analytics import sql
+from bridge.analytics.definitions import VIEW_INPUTS
+from bridge.analytics.engines.common import Where
 from bridge.analytics.parquet import Files
 from bridge.avro import catalog
 from bridge.avro.framing import read_single_object
@@ -19,6 +21,8 @@ from tests.support.examples import notification
 from tests.support.world import ROOT, run
 
 NOON = 1_736_942_400  # what all times here count from
+# Spark takes minutes and a large download, so `make spark` runs it.
+ENGINES = ["spark"] if os.environ.get("SBI_BRIDGE_SPARK") else ["clickhouse", "duckdb"]
 
 
 @dataclass(eq=False)
@@ -69,7 +73,7 @@ def write(directory, items, seed=0, pseudonyms=None):
     rows += dice.sample(rows, len(rows) // 10)
     dice.shuffle(rows)
     with Files(directory) as files:
-        for topic in sql.VIEW_INPUTS:
+        for topic in VIEW_INPUTS:
             files.open(topic)
         for topic, row in rows:
             files.add(topic, row, 200)
@@ -93,7 +97,7 @@ async def views(directory, engine, release=None):
     if release:
         script = (await run(*release.command, "schemas", "sql", engine, "--dir", directory)).out
     else:
-        script = sql.script(engine, (), sql.Where("kafka:9092", "sbi", "http://registry", str(directory)))
+        script = sql.script(engine, (), Where("kafka:9092", "sbi", "http://registry", str(directory)))
     (directory / "script.sql").write_text(script)
     return await ask(directory, engine, "script.sql", "--files", directory)
 

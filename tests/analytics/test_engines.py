@@ -6,22 +6,24 @@ import os
 import re
 import sys
 from collections import Counter
+from datetime import datetime
 from statistics import mean
 
 import pytest
 
 from bridge.analytics.columns import table_of
-from bridge.analytics.sql import VIEW_INPUTS
+from bridge.analytics.definitions import VIEW_INPUTS
 from bridge.sandbox.waiting import free_port
 from bridge.services import APIS
-from tests.analytics.records import ask
+from tests.analytics.engines import statements
+from tests.analytics.records import ENGINES, ask
 from tests.analytics.truth import UES, Run
+from tests.support.decoding import decode, established
 from tests.support.examples import full_events, name_of, notification
 from tests.support.world import ROOT, World, cli, notif_uri, post, run
 
 pytestmark = pytest.mark.xdist_group("analytics")
-# Spark takes minutes and a large download, so `make spark` runs it.
-ENGINES = ["spark"] if os.environ.get("SBI_BRIDGE_SPARK") else ["clickhouse", "duckdb"]
+FLINK = ["flink"] if os.environ.get("SBI_BRIDGE_FLINK") else []  # `make flink`
 DOCUMENTED = re.findall(r"^(SELECT .*?);$", (ROOT / "docs/analytics.md").read_text(), re.M | re.S)
 QUERIES = [
     "SELECT coalesce(endReason, 'open'), count(*) FROM sessions GROUP BY 1",
@@ -65,7 +67,7 @@ async def played(request, apache, tmp_path_factory):
 @pytest.mark.parametrize("engine", ENGINES)
 async def test_engine_gives_the_true_answers(played, engine):
     world, truth = played
-    slices, duration, usage, reasons, stays = await answers(
+    slices, duration, usage, nfs, load, mobility, communication, reasons, stays = await answers(
         world, truth.bridge.config, engine, DOCUMENTED + QUERIES
     )
     assert {(int(sst), sd): int(count) for sst, sd, count in slices} == truth.open_sessions
@@ -73,6 +75,15 @@ async def test_engine_gives_the_true_answers(played, engine):
     assert {(ue, int(sst), source): int(count) for ue, sst, source, count in usage} == truth.bytes
     assert {reason: int(count) for reason, count in reasons} == truth.end_reasons | Counter(open=UES - 2)
     assert [tuple(stay) for stay in stays] == truth.stays
+    assert [(kind, round(float(load)), int(peak)) for _, kind, load, peak in nfs] == [("SMF", 40, 40)]
+    assert {(int(sst), sd): int(ues) for sst, sd, ues, *_ in load} == truth.most_ues
+    assert [(cell, int(visits)) for _, _, cell, visits, _ in mobility] == [
+        (cell, 1) for _, cell, _ in truth.stays[:2]
+    ]
+    moved = Counter()
+    for ue, _, _, source, up, down in communication:
+        moved[ue, source] += int(up) + int(down)
+    assert moved == {(ue, source): count for (ue, _, source), count in truth.bytes.items()}
 
 
 async def test_examples_count_the_sessions_through_the_restart(played, tmp_path):
@@ -88,12 +99,14 @@ async def test_examples_count_the_sessions_through_the_restart(played, tmp_path)
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", FLINK or ENGINES)
 async def test_engine_reads_a_full_record_of_every_event(world, apache, engine):
     producers = {name: {"service": name, "api_root": "http://127.0.0.1:9"} for name in APIS}
     kafka = {"schema_registry": {"serve": f"127.0.0.1:{free_port()}"}, "topics": {"partitions": 1}}
     subscriptions = {name: {"producer": name, "implicit": True} for name in APIS}
-    bridge = await world.bridge(producers, subscriptions, kafka=kafka if engine == "clickhouse" else {})
+    bridge = await world.bridge(
+        producers, subscriptions, kafka=kafka if engine in ("clickhouse", "flink") else {}
+    )
     events = full_events()
     if engine == "clickhouse" and not os.environ.get(
         "CI"
@@ -104,7 +117,39 @@ async def test_engine_reads_a_full_record_of_every_event(world, apache, engine):
         body = notification(api, *(event for of, event in events if of == api))
         assert (await post(notif_uri(bridge, api), body)).status == 204
     await bridge.drained()
-    found = await answers(
-        world, bridge.config, engine, [f"SELECT event FROM {table_of(t)}" for t in topics], *topics
+    queries = [f"SELECT event FROM {table_of(t)}" for t in topics]
+    if engine == "flink":  # it decodes every column, whichever are asked for
+        queries = [" UNION ALL ".join(queries), "SELECT receivedAt, `timeStamp` FROM smf_pdu_ses_est"]
+        names, times = await answers(world, bridge.config, engine, queries, *topics)
+        (record,) = await world.read("smf.pdu-ses-est")
+        true = [record[name].isoformat(timespec="milliseconds") for name in ("receivedAt", "timeStamp")]
+        assert [datetime.fromisoformat(time) for time in times[0]] == list(map(datetime.fromisoformat, true))
+        assert sorted(names) == sorted([name_of(event)] for _, event in events)
+    else:
+        assert await answers(world, bridge.config, engine, queries, *topics) == [
+            [[name_of(e)]] for _, e in events
+        ]
+
+
+async def test_clickhouse_reads_past_an_older_framing_in_each_of_two_databases(world, apache):
+    old = decode(notification("smf", established(pduSeId=1))).records[0].value
+    kafka = {"schema_registry": {"serve": f"127.0.0.1:{free_port()}"}, "topics": {"partitions": 1}}
+    await world.produce("smf.pdu-ses-est", old)
+    bridge = await world.bridge(kafka=kafka)
+    await post(notif_uri(bridge), notification("smf", established(pduSeId=2)))
+    await bridge.drained()
+    printed = statements((await cli("schemas", "sql", "clickhouse", "-c", bridge.config)).out)
+    own = "".join(f"{s};\n" for s in printed if re.search(r"(EXISTS|TABLE|VIEW) (smf_pdu_ses_est|unread)", s))
+    script = f"{own}{own}CREATE DATABASE second;\nUSE second;\n{own}"  # running it again does no harm
+    (world.directory / "script.sql").write_text(script)
+    tables = [
+        f"{base}.{table}" for base in ("default", "second") for table in ("smf_pdu_ses_est", "unread_records")
+    ]
+    queries = [
+        f"SELECT {'offset' if 'unread' in table else 'pduSeId'} FROM {table} FINAL" for table in tables
+    ]
+    counts = json.dumps(dict.fromkeys(tables, 1))
+    assert (
+        await ask(world.directory, "clickhouse", "script.sql", *queries, "--counts", counts)
+        == [[[2]], [[0]]] * 2
     )
-    assert found == [[[name_of(event)]] for _, event in events]

@@ -20,6 +20,7 @@ class Truth:
     end_reasons: Counter = field(default_factory=Counter)
     durations: list = field(default_factory=list)  # of those that were released
     bytes: Counter = field(default_factory=Counter)  # by SUPI, sst and source
+    most_ues: dict = field(default_factory=dict)  # at one time, by sst and sd
     stays: list = field(default_factory=list)  # of the first UE: area, cell, and whether it is over
 
 
@@ -37,7 +38,7 @@ class Run:
             await world.producer(s) for s in ("smf", "smf", "upf", "amf")
         ]
         nrf = await world.start(SimulatedNrf())
-        nrf.validity, instance = 1, nrf.add(self.smf, recoveryTime=to_text(1000))
+        nrf.validity, instance = 1, nrf.add(self.smf, recoveryTime=to_text(1000), load=40)
         sessions = {"events": ["PDU_SES_EST", "PDU_SES_REL"], "features": [7]}
         bridge = self.truth.bridge = await world.bridge(
             {
@@ -56,7 +57,7 @@ class Run:
                 "usage": {"producer": "upf", "events": ["USER_DATA_USAGE_MEASURES"]},
                 "mobility": {"producer": "amf", "events": ["LOCATION_REPORT"]},
             },
-            nrf={"api_root": nrf.root},
+            nrf={"api_root": nrf.root, "watch": {"nf_types": ["SMF"], "every": "1s"}},
             kafka={
                 "schema_registry": {"serve": f"127.0.0.1:{free_port()}"},
                 "derived_topics": ["usage", "feed"],
@@ -77,6 +78,9 @@ class Run:
         for ue in range(UES - 2):  # two never come back, and the others take their old numbers
             await self._begin(self.smf, ue, int(time.time()) + 40 + 12 * ue, f"10.45.0.{ue}")
             self.truth.open_sessions[SLICES[ue % 2]["sst"], SLICES[ue % 2]["sd"].upper()] += 1
+        self.truth.most_ues = {(1, "00000A"): UES // 2 + 1, (2, "000002"): UES // 2}
+        nrf.profiles[instance]["load"] = 0
+        await world.read("nrf.nf-status", 1, lambda record: record["load"] == 0)
         await bridge.drained()
         for topic in ("smf.pdu-ses-est", "smf.pdu-ses-rel", "usage", "feed", "amf.location-report"):
             copies = world.messages(topic)[::3]

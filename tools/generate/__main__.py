@@ -19,7 +19,10 @@ def files() -> dict[str, str]:
         **{f"bridge/models/generated/{name}.py": models.module(api) for name, api in APIS.items()},
         **{f"schemas/{name}.avsc": json.dumps(schema, indent=2) + "\n" for name, schema in avro.items()},
         f"schemas/{HISTORY}": _history(avro),
-        **{f"bridge/analytics/generated/{name}.sql": views.script(name, avro) for name in ("clickhouse", "spark")},
+        **{
+            f"bridge/analytics/generated/{name}.sql": views.script(name, avro)
+            for name in ("clickhouse", "spark")
+        },
         "docs/topics.md": reference.page(avro),
     }
 

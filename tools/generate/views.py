@@ -35,13 +35,17 @@ Node = Any  # of SQLGlot's tree
 def script(engine: str, schemas: dict[str, Schema]) -> str:
     inputs = {name.replace("/", "."): schema for name, schema in schemas.items()}
     columns = {
-        table_of(topic): [field["name"] for field in inputs[topic]["fields"]] for topic in definitions.VIEW_INPUTS
+        table_of(topic): [field["name"] for field in inputs[topic]["fields"]]
+        for topic in definitions.VIEW_INPUTS
     }
     create = "CREATE OR REPLACE VIEW" if engine == "clickhouse" else "CREATE OR REPLACE TEMPORARY VIEW"
-    parts = ["-- Translated by `make generate` from bridge/analytics/views/, whose comments explain each step.\n"]
+    parts = [
+        "-- Translated by `make generate` from bridge/analytics/views/, whose comments explain each step.\n"
+    ]
     for name in definitions.VIEWS:
         about, _, rest = definitions.text(name).partition("CREATE OR REPLACE VIEW")
-        query = _qualified(_expanded(sqlglot.parse_one(rest.partition(" AS\n")[2], _SOURCE), engine), columns)
+        body = rest.partition(" AS\n")[2].replace(definitions.WITH_COPIES, "")
+        query = _qualified(_expanded(sqlglot.parse_one(body, _SOURCE), engine), columns)
         columns[name] = query.named_selects
         query = _rewritten(query, _for_clickhouse if engine == "clickhouse" else _for_spark)
         text = query.sql(engine, pretty=True, comments=False, unsupported_level=sqlglot.ErrorLevel.RAISE)
@@ -105,13 +109,16 @@ def _spell_out(window: Node) -> None:
         window.set("alias", None)
         for part in ("partition_by", "order", "spec"):
             window.set(part, window.args.get(part) or named.args.get(part))
+    for key in list(window.find_all(exp.Anonymous)):
+        if key.name == "hash":  # which only shortens DuckDB's keys
+            key.replace(key.expressions if key.parent is window else key.expressions[0])
     if (frame := window.args.get("spec")) and not frame.args.get("end"):
         frame.set("end", "CURRENT ROW")
 
 
 def _line_up(union: Node) -> None:
     """`UNION ALL BY NAME` becomes a plain one, with nulls for what a branch lacks."""
-    branches = []
+    branches: list[Node] = []
     while isinstance(union, exp.Union):
         union.set("by_name", None)
         branches.insert(0, union.right)
@@ -145,6 +152,7 @@ def _for_clickhouse(node: Node) -> Node:
     elif isinstance(node, exp.Join) and node.side == "LEFT":
         # Where nothing matches, a column that cannot be null would be 0 or ''.
         alias, outer = node.this.alias, node.parent_select
+        assert outer
         used = sorted({column.name for column in outer.find_all(exp.Column) if column.table == alias})
         nullable = [exp.alias_(_call("toNullable", exp.column(name, alias)), name) for name in used]
         node.set("this", exp.select(*nullable).from_(node.this).subquery(alias))
@@ -153,7 +161,11 @@ def _for_clickhouse(node: Node) -> Node:
     elif isinstance(node, exp.IgnoreNulls):
         return node.this  # as it always does
     elif isinstance(node, exp.GenerateSeries):
-        return _native("clickhouse", "range(toInt64({}), toInt64(ifNull({}, 0)) + 1)", [node.args["start"], node.args["end"]])
+        return _native(
+            "clickhouse",
+            "range(toInt64({}), toInt64(ifNull({}, 0)) + 1)",
+            [node.args["start"], node.args["end"]],
+        )
     elif isinstance(node, exp.Dot) and not isinstance(node.this, exp.Column):
         return _native("clickhouse", f"tupleElement({{}}, '{node.name}')", [node.this])
     elif isinstance(node, exp.RegexpExtract):

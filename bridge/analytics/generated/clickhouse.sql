@@ -361,7 +361,16 @@ WITH reported AS (
       PARTITION BY named.ue
       ORDER BY named.happened DESC, named.received DESC
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS nextExit
+    ) AS nextExit,
+    MAX(
+      CASE
+        WHEN named.pduSeId IS NULL AND NOT (
+          named.kind IN ('LOSS', 'EXIT')
+        )
+        THEN 1
+        ELSE 0
+      END
+    ) OVER (PARTITION BY named.ue) = 1 AS ueLacksNumbers
   FROM named AS named
 )
 SELECT
@@ -388,7 +397,8 @@ SELECT
   doubted.lastLoss AS lastLoss,
   doubted.nextRestart AS nextRestart,
   doubted.confirmedTill AS confirmedTill,
-  doubted.nextExit AS nextExit
+  doubted.nextExit AS nextExit,
+  doubted.ueLacksNumbers AS ueLacksNumbers
 FROM doubted AS doubted
 WHERE
   NOT (
@@ -423,6 +433,7 @@ WITH stated AS (
     "_session_reports"."nextRestart" AS "nextRestart",
     "_session_reports"."confirmedTill" AS "confirmedTill",
     "_session_reports"."nextExit" AS "nextExit",
+    "_session_reports"."ueLacksNumbers" AS "ueLacksNumbers",
     COALESCE(
       CAST(_session_reports.pduSeId AS Nullable(String)),
       CASE
@@ -432,6 +443,36 @@ WITH stated AS (
     ) AS statedSlot
   FROM _session_reports AS _session_reports
 ), slotted AS (
+  SELECT
+    stated.kind AS kind,
+    "stated"."eventId" AS "eventId",
+    stated.producer AS producer,
+    "stated"."producerInstance" AS "producerInstance",
+    stated.subscription AS subscription,
+    "stated"."pduSeId" AS "pduSeId",
+    stated.dnn AS dnn,
+    stated.sst AS sst,
+    stated.sd AS sd,
+    stated.received AS received,
+    stated.happened AS happened,
+    stated.ue AS ue,
+    stated.supi AS supi,
+    stated.gpsi AS gpsi,
+    "stated"."pduSessType" AS "pduSessType",
+    "stated"."ipv4Addr" AS "ipv4Addr",
+    "stated"."ipv6Prefix" AS "ipv6Prefix",
+    stated.address AS address,
+    "stated"."formerAddress" AS "formerAddress",
+    "stated"."nextLoss" AS "nextLoss",
+    "stated"."lastLoss" AS "lastLoss",
+    "stated"."nextRestart" AS "nextRestart",
+    "stated"."confirmedTill" AS "confirmedTill",
+    "stated"."nextExit" AS "nextExit",
+    COALESCE(stated.statedSlot, '') AS slot
+  FROM stated AS stated
+  WHERE
+    NOT stated.ueLacksNumbers
+  UNION ALL
   SELECT
     stated.kind AS kind,
     "stated"."eventId" AS "eventId",
@@ -514,6 +555,8 @@ WITH stated AS (
       ''
     ) AS slot
   FROM stated AS stated
+  WHERE
+    stated.ueLacksNumbers
 ), compared AS (
   SELECT
     slotted.kind AS kind,
@@ -954,98 +997,102 @@ GROUP BY
   numbered.network,
   numbered.run;
 
--- One row for each session that any event tells of. `started` is null if its start was missed.
+-- Each of _session_events, with what is known of its whole session. `started` is null if the start was missed.
 CREATE OR REPLACE VIEW _session_lives AS
-WITH gathered AS (
+WITH events AS (
   SELECT
-    COALESCE(_session_events.sessionId, '') AS sessionId,
+    "_session_events"."eventId" AS "eventId",
+    _session_events.producer AS producer,
+    "_session_events"."producerInstance" AS "producerInstance",
+    _session_events.subscription AS subscription,
+    "_session_events"."pduSeId" AS "pduSeId",
+    _session_events.dnn AS dnn,
+    _session_events.sst AS sst,
+    _session_events.sd AS sd,
+    _session_events.received AS received,
     _session_events.ue AS ue,
+    _session_events.supi AS supi,
+    _session_events.gpsi AS gpsi,
+    "_session_events"."ipv4Addr" AS "ipv4Addr",
+    "_session_events"."ipv6Prefix" AS "ipv6Prefix",
+    _session_events.address AS address,
+    "_session_events"."nextLoss" AS "nextLoss",
+    "_session_events"."lastLoss" AS "lastLoss",
+    "_session_events"."nextRestart" AS "nextRestart",
+    "_session_events"."confirmedTill" AS "confirmedTill",
+    "_session_events"."nextExit" AS "nextExit",
     _session_events.slot AS slot,
-    MIN(_session_events.producer) AS producer,
-    MIN(COALESCE(_session_events.producerInstance, _session_events.producer)) AS smf,
-    MAX(_session_events.supi) AS supi,
-    MAX(_session_events.gpsi) AS gpsi,
-    MAX(_session_events.pduSeId) AS pduSeId,
+    _session_events.happened AS happened,
+    _session_events.kind AS kind,
+    _session_events.turn AS turn,
+    "_session_events"."replacedIpv4" AS "replacedIpv4",
+    "_session_events"."sessionId" AS "sessionId"
+  FROM _session_events AS _session_events
+), gathered AS (
+  SELECT
+    COALESCE(events.sessionId, '') AS sessionId,
+    events.ue AS ue,
+    events.slot AS slot,
+    MIN(events.producer) AS producer,
+    MIN(COALESCE(events.producerInstance, events.producer)) AS smf,
+    MAX(events.supi) AS supi,
+    MAX(events.gpsi) AS gpsi,
+    MAX(events.pduSeId) AS pduSeId,
+    argMin(events.dnn, CASE WHEN NOT (
+      events.dnn IS NULL
+    ) THEN events.happened END) AS dnn,
+    argMin(events.sst, CASE WHEN NOT (
+      events.sst IS NULL
+    ) THEN events.happened END) AS sst,
+    argMin(events.sd, CASE WHEN NOT (
+      events.sd IS NULL
+    ) THEN events.happened END) AS sd,
     argMin(
-      _session_events.dnn,
+      events.ipv4Addr,
       CASE WHEN NOT (
-        _session_events.dnn IS NULL
-      ) THEN _session_events.happened END
-    ) AS dnn,
-    argMin(
-      _session_events.sst,
-      CASE WHEN NOT (
-        _session_events.sst IS NULL
-      ) THEN _session_events.happened END
-    ) AS sst,
-    argMin(
-      _session_events.sd,
-      CASE WHEN NOT (
-        _session_events.sd IS NULL
-      ) THEN _session_events.happened END
-    ) AS sd,
-    argMin(
-      _session_events.ipv4Addr,
-      CASE
-        WHEN NOT (
-          _session_events.ipv4Addr IS NULL
-        )
-        THEN _session_events.happened
-      END
+        events.ipv4Addr IS NULL
+      ) THEN events.happened END
     ) AS ipv4Addr,
     argMin(
-      _session_events.ipv6Prefix,
-      CASE
-        WHEN NOT (
-          _session_events.ipv6Prefix IS NULL
-        )
-        THEN _session_events.happened
-      END
+      events.ipv6Prefix,
+      CASE WHEN NOT (
+        events.ipv6Prefix IS NULL
+      ) THEN events.happened END
     ) AS ipv6Prefix,
     argMin(
-      _session_events.address,
-      CASE
-        WHEN NOT (
-          _session_events.address IS NULL
-        )
-        THEN -_session_events.happened
-      END
+      events.address,
+      CASE WHEN NOT (
+        events.address IS NULL
+      ) THEN -events.happened END
     ) AS lastAddress,
-    MIN(_session_events.happened) AS firstHappened,
-    MAX(_session_events.happened) AS lastHappened,
-    MIN(_session_events.received) AS firstReceived,
-    MIN(CASE WHEN _session_events.kind = 'START' THEN _session_events.happened END) AS started,
+    MIN(events.happened) AS firstHappened,
+    MAX(events.happened) AS lastHappened,
+    MIN(events.received) AS firstReceived,
+    MIN(CASE WHEN events.kind = 'START' THEN events.happened END) AS started,
     COALESCE(
-      MIN(CASE WHEN _session_events.kind = 'RELEASE' THEN _session_events.happened END),
+      MIN(CASE WHEN events.kind = 'RELEASE' THEN events.happened END),
       CASE
-        WHEN MAX(_session_events.happened) - MIN(_session_events.happened) <= 2000000
-        THEN MIN(
-          CASE WHEN _session_events.kind = 'EARLY_RELEASE' THEN _session_events.happened END
-        )
+        WHEN MAX(events.happened) - MIN(events.happened) <= 2000000
+        THEN MIN(CASE WHEN events.kind = 'EARLY_RELEASE' THEN events.happened END)
       END
     ) AS released,
-    MAX(CASE WHEN _session_events.kind = 'RELEASE' THEN _session_events.address END) AS releasedAddress,
-    MIN(_session_events.nextExit) AS exited,
+    MAX(CASE WHEN events.kind = 'RELEASE' THEN events.address END) AS releasedAddress,
+    MIN(events.nextExit) AS exited,
     CASE
       WHEN NOT (
-        MIN(_session_events.nextRestart) IS NULL
+        MIN(events.nextRestart) IS NULL
       )
-      OR COUNT(
-        CASE
-          WHEN _session_events.nextLoss IS NULL AND _session_events.kind <> 'MAC'
-          THEN 1
-        END
-      ) = 0
-      THEN MAX(_session_events.nextLoss)
+      OR COUNT(CASE WHEN events.nextLoss IS NULL AND events.kind <> 'MAC' THEN 1 END) = 0
+      THEN MAX(events.nextLoss)
     END AS lossNoticed,
-    MIN(_session_events.nextRestart) AS restartNoticed,
-    MAX(_session_events.lastLoss) AS lastLoss,
-    MAX(_session_events.confirmedTill) AS confirmedTill
-  FROM _session_events AS _session_events
+    MIN(events.nextRestart) AS restartNoticed,
+    MAX(events.lastLoss) AS lastLoss,
+    MAX(events.confirmedTill) AS confirmedTill
+  FROM events AS events
   GROUP BY
-    _session_events.sessionId,
-    _session_events.ue,
-    _session_events.slot
+    events.sessionId,
+    events.ue,
+    events.slot
 ), outlived AS (
   SELECT
     gathered.sessionId AS survivorId,
@@ -1183,10 +1230,16 @@ WITH gathered AS (
   FROM bounded AS bounded
 )
 SELECT
+  own.eventId AS eventId,
+  own.kind AS kind,
+  own.happened AS happened,
+  own.turn AS turn,
+  own.replacedIpv4 AS replacedIpv4,
   judged.sessionId AS sessionId,
   judged.producer AS producer,
   judged.smf AS smf,
   judged.ue AS ue,
+  judged.slot AS slot,
   judged.supi AS supi,
   judged.gpsi AS gpsi,
   judged.pduSeId AS pduSeId,
@@ -1210,7 +1263,18 @@ SELECT
     )
     THEN LEAST(judged.confirmedTill, judged.nextHappened)
   END AS ended
-FROM judged AS judged;
+FROM judged AS judged
+JOIN (
+  SELECT
+    events.sessionId AS partOf,
+    events.eventId AS eventId,
+    events.kind AS kind,
+    events.happened AS happened,
+    events.turn AS turn,
+    events.replacedIpv4 AS replacedIpv4
+  FROM events AS events
+) AS own
+  ON own.partOf = judged.sessionId;
 
 -- One row for each PDU session whose start was seen, with its first addresses. `endTime` is null while it lasts.
 -- endReason is one of:
@@ -1238,7 +1302,8 @@ SELECT
   _session_lives.endReason AS endReason
 FROM _session_lives AS _session_lives
 WHERE
-  NOT (
+  _session_lives.eventId = _session_lives.sessionId
+  AND NOT (
     _session_lives.started IS NULL
   );
 
@@ -1299,14 +1364,24 @@ WITH mentions AS (
     )
 ), steps AS (
   SELECT
-    _session_events.sessionId AS heldBy,
-    _session_events.happened AS happened,
-    _session_events.turn AS turn,
+    _session_lives.sessionId AS sessionId,
+    _session_lives.ue AS ue,
+    _session_lives.supi AS supi,
+    _session_lives.dnn AS dnn,
+    _session_lives.sst AS sst,
+    _session_lives.sd AS sd,
+    _session_lives.smf AS smf,
+    _session_lives.started AS started,
+    _session_lives.ended AS ended,
+    _session_lives.endReason AS endReason,
+    _session_lives.releasedAddress AS releasedAddress,
+    _session_lives.kind AS kind,
+    _session_lives.happened AS happened,
+    _session_lives.turn AS turn,
     mentions.gained AS gained,
-    _session_events.kind = 'MAC' AS fromTheStart,
     CASE
       WHEN mentions.mention = 'UE'
-      THEN _session_events.ue
+      THEN _session_lives.ue
       ELSE COALESCE(
         CASE
           WHEN mentions.mention LIKE '%:%'
@@ -1323,12 +1398,12 @@ WITH mentions AS (
           )
           ELSE mentions.mention
         END,
-        CASE WHEN NOT mentions.gained THEN _session_events.replacedIpv4 END
+        CASE WHEN NOT mentions.gained THEN _session_lives.replacedIpv4 END
       )
     END AS name,
     CASE
       WHEN mentions.mention = 'UE'
-      THEN _session_events.slot
+      THEN _session_lives.slot
       ELSE CASE
         WHEN mentions.mention LIKE '%:%'
         AND (
@@ -1348,18 +1423,29 @@ WITH mentions AS (
         )
       END
     END AS detail
-  FROM _session_events AS _session_events
+  FROM _session_lives AS _session_lives
   JOIN mentions AS mentions
-    ON mentions.mentionedBy = _session_events.eventId
+    ON mentions.mentionedBy = _session_lives.eventId
   WHERE
-    _session_events.kind <> 'EARLY_RELEASE'
+    _session_lives.kind <> 'EARLY_RELEASE'
+    AND NOT COALESCE(mentions.gained AND _session_lives.happened > _session_lives.ended, FALSE)
 ), without_copies AS (
   SELECT
-    steps.heldBy AS heldBy,
+    steps.sessionId AS sessionId,
+    steps.ue AS ue,
+    steps.supi AS supi,
+    steps.dnn AS dnn,
+    steps.sst AS sst,
+    steps.sd AS sd,
+    steps.smf AS smf,
+    steps.started AS started,
+    steps.ended AS ended,
+    steps.endReason AS endReason,
+    steps.releasedAddress AS releasedAddress,
+    steps.kind AS kind,
     steps.happened AS happened,
     steps.turn AS turn,
     steps.gained AS gained,
-    steps.fromTheStart AS fromTheStart,
     steps.name AS name,
     steps.detail AS detail
   FROM steps AS steps
@@ -1370,7 +1456,7 @@ WITH mentions AS (
   QUALIFY
     COALESCE(
       gained <> anyOrNull(gained) OVER (
-        PARTITION BY heldBy, name, detail
+        PARTITION BY sessionId, name, detail
         ORDER BY steps.happened, steps.turn, steps.gained
         ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
       ),
@@ -1378,15 +1464,33 @@ WITH mentions AS (
     )
 ), spans AS (
   SELECT
-    without_copies.heldBy AS heldBy,
+    without_copies.sessionId AS sessionId,
+    without_copies.ue AS ue,
+    without_copies.supi AS supi,
+    without_copies.dnn AS dnn,
+    without_copies.sst AS sst,
+    without_copies.sd AS sd,
+    without_copies.smf AS smf,
+    without_copies.started AS started,
+    without_copies.ended AS ended,
+    without_copies.endReason AS endReason,
+    without_copies.releasedAddress AS releasedAddress,
+    without_copies.kind AS kind,
+    without_copies.happened AS happened,
+    without_copies.turn AS turn,
+    without_copies.gained AS gained,
     without_copies.name AS name,
     without_copies.detail AS detail,
-    without_copies.fromTheStart AS fromTheStart,
-    CASE WHEN without_copies.gained THEN without_copies.happened END AS gainedAt,
+    CASE
+      WHEN without_copies.kind = 'MAC'
+      THEN COALESCE(without_copies.started, without_copies.happened)
+      WHEN without_copies.gained
+      THEN without_copies.happened
+    END AS gainedAt,
     CASE
       WHEN without_copies.gained
       THEN anyOrNull(without_copies.happened) OVER (
-        PARTITION BY without_copies.heldBy, without_copies.name, without_copies.detail
+        PARTITION BY without_copies.sessionId, without_copies.name, without_copies.detail
         ORDER BY without_copies.happened, without_copies.turn, without_copies.gained
         ROWS BETWEEN 1 FOLLOWING AND 1 FOLLOWING
       )
@@ -1396,46 +1500,35 @@ WITH mentions AS (
   QUALIFY
     gained
     OR anyOrNull(gained) OVER (
-      PARTITION BY heldBy, name, detail
+      PARTITION BY sessionId, name, detail
       ORDER BY without_copies.happened, without_copies.turn, without_copies.gained
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) IS NULL
 ), described AS (
   SELECT
-    _session_lives.sessionId AS sessionId,
-    _session_lives.ue AS ue,
-    _session_lives.supi AS supi,
-    _session_lives.dnn AS dnn,
-    _session_lives.sst AS sst,
-    _session_lives.sd AS sd,
-    _session_lives.started AS started,
+    spans.sessionId AS sessionId,
+    spans.ue AS ue,
+    spans.supi AS supi,
+    spans.dnn AS dnn,
+    spans.sst AS sst,
+    spans.sd AS sd,
+    spans.started AS started,
     spans.name AS name,
     spans.detail AS detail,
-    _session_lives.smf AS smf,
-    replaceRegexpOne(LOWER(_session_lives.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', '') AS network,
+    spans.smf AS smf,
+    replaceRegexpOne(LOWER(spans.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', '') AS network,
     (
-      CAST(_session_lives.sst AS Nullable(String)) || '-' || COALESCE(_session_lives.sd, 'FFFFFF')
+      CAST(spans.sst AS Nullable(String)) || '-' || COALESCE(spans.sd, 'FFFFFF')
     ) AS slice,
-    CASE
-      WHEN spans.fromTheStart
-      THEN COALESCE(_session_lives.started, spans.gainedAt)
-      ELSE spans.gainedAt
-    END AS gainedAt,
-    COALESCE(spans.lostAt, _session_lives.ended, 9000000000000000000) AS ending,
+    spans.gainedAt AS gainedAt,
+    COALESCE(spans.lostAt, spans.ended, 9000000000000000000) AS ending,
     NOT (
       spans.lostAt IS NULL
     )
-    OR COALESCE(
-      _session_lives.endReason = 'RELEASED' AND _session_lives.releasedAddress IS NULL,
-      FALSE
-    ) AS endWasSeen,
+    OR COALESCE(spans.endReason = 'RELEASED' AND spans.releasedAddress IS NULL, FALSE) AS endWasSeen,
     spans.lostAt IS NULL
-    AND COALESCE(_session_lives.endReason IN ('FEED_LOST', 'PRODUCER_RESTARTED'), FALSE) AS endsInAGap
+    AND COALESCE(spans.endReason IN ('FEED_LOST', 'PRODUCER_RESTARTED'), FALSE) AS endsInAGap
   FROM spans AS spans
-  JOIN _session_lives AS _session_lives
-    ON _session_lives.sessionId = spans.heldBy
-  WHERE
-    COALESCE(spans.gainedAt <= _session_lives.ended, TRUE)
 ), with_neighbours AS (
   SELECT
     described.sessionId AS sessionId,
@@ -1578,7 +1671,7 @@ WITH upf_items AS (
       ) IS NULL
     )
 ), upf_details AS (
-  SELECT
+  SELECT DISTINCT
     upf_items.eventId AS detailsOf,
     upf_items.line AS line,
     LOWER(upf_items.ueMacAddr) AS mac,

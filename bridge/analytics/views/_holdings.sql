@@ -11,36 +11,34 @@ WITH mentions AS (
   FROM smf_pdu_ses_rel
   UNION ALL SELECT eventId, true, unnest([adIpv4Addr, adIpv6Prefix]) FROM smf_ue_ip_ch
   UNION ALL SELECT eventId, false, unnest([reIpv4Addr, reIpv6Prefix]) FROM smf_ue_ip_ch
-  UNION ALL SELECT eventId, true, lower(ueMac) FROM smf_up_path_ch WHERE ueMac IS NOT NULL
+  UNION ALL SELECT eventId, true, lower(ueMac) FROM _with_copies_smf_up_path_ch WHERE ueMac IS NOT NULL
 ),
 steps AS (
-  SELECT sessionId AS heldBy, happened, turn, gained, kind = 'MAC' AS fromTheStart,
+  SELECT sessionId, ue, supi, dnn, sst, sd, smf, started, ended, endReason, releasedAddress, kind, happened, turn, gained,
     CASE WHEN mention = 'UE' THEN ue ELSE coalesce(_subnet(mention), CASE WHEN NOT gained THEN replacedIpv4 END) END AS name,
     CASE WHEN mention = 'UE' THEN slot ELSE _host(mention) END AS detail
-  FROM _session_events JOIN mentions ON mentionedBy = eventId
-  WHERE kind != 'EARLY_RELEASE'
+  FROM _session_lives JOIN mentions ON mentionedBy = eventId
+  WHERE kind != 'EARLY_RELEASE' AND NOT coalesce(gained AND happened > ended, false)
 ),
 without_copies AS (
   SELECT * FROM steps
   WHERE name IS NOT NULL
-  QUALIFY coalesce(gained != lag(gained) OVER (PARTITION BY heldBy, name, detail ORDER BY happened, turn, gained), true)
+  QUALIFY coalesce(gained != lag(gained) OVER (PARTITION BY sessionId, name, detail ORDER BY happened, turn, gained), true)
 ),
 -- `gainedAt` is null where only the loss was seen. Such a holder gets no bytes, but keeps them from others.
 spans AS (
-  SELECT heldBy, name, detail, fromTheStart, CASE WHEN gained THEN happened END AS gainedAt,
+  SELECT *, CASE WHEN kind = 'MAC' THEN coalesce(started, happened) WHEN gained THEN happened END AS gainedAt,
     CASE WHEN gained THEN lead(happened) OVER in_order ELSE happened END AS lostAt
   FROM without_copies
-  WINDOW in_order AS (PARTITION BY heldBy, name, detail ORDER BY happened, turn, gained)
+  WINDOW in_order AS (PARTITION BY sessionId, name, detail ORDER BY happened, turn, gained)
   QUALIFY gained OR lag(gained) OVER in_order IS NULL
 ),
 described AS (
   SELECT sessionId, ue, supi, dnn, sst, sd, started, name, detail, smf, _network(dnn) AS network, _slice(sst, sd) AS slice,
-    CASE WHEN fromTheStart THEN coalesce(started, gainedAt) ELSE gainedAt END AS gainedAt,
-    coalesce(lostAt, ended, _never()) AS ending,
+    gainedAt, coalesce(lostAt, ended, _never()) AS ending,
     lostAt IS NOT NULL OR coalesce(endReason = 'RELEASED' AND releasedAddress IS NULL, false) AS endWasSeen,
     lostAt IS NULL AND coalesce(endReason IN ('FEED_LOST', 'PRODUCER_RESTARTED'), false) AS endsInAGap
-  FROM spans JOIN _session_lives ON sessionId = heldBy
-  WHERE coalesce(gainedAt <= ended, true)
+  FROM spans
 ),
 with_neighbours AS (
   SELECT *, coalesce(lead(coalesce(gainedAt, ending)) OVER lane, _never()) AS nextHolder,

@@ -8,7 +8,9 @@ WITH stated AS (
 -- An event that names no slot belongs to the one that had its address. If it names no address either, it belongs
 -- to the only slot that its UE ever used in that data network, or at all, or else to the only open one.
 slotted AS (
-  SELECT * EXCLUDE (statedSlot), coalesce(
+  SELECT * EXCLUDE (statedSlot, ueLacksNumbers), coalesce(statedSlot, '') AS slot FROM stated WHERE NOT ueLacksNumbers
+  UNION ALL
+  SELECT * EXCLUDE (statedSlot, ueLacksNumbers), coalesce(
     statedSlot,
     CASE WHEN formerAddress IS NOT NULL THEN coalesce(last_value(statedSlot IGNORE NULLS) OVER same_address_and_dnn,
       last_value(statedSlot IGNORE NULLS) OVER same_address) END,
@@ -22,6 +24,7 @@ slotted AS (
     END,
     dnn, '') AS slot
   FROM stated
+  WHERE ueLacksNumbers
   WINDOW
     same_address AS (PARTITION BY ue, CASE WHEN statedSlot IS NULL THEN formerAddress ELSE address END
       ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, eventId ROWS UNBOUNDED PRECEDING),

@@ -1,6 +1,7 @@
--- One row for each session that any event tells of. `started` is null if its start was missed.
+-- Each of _session_events, with what is known of its whole session. `started` is null if the start was missed.
 CREATE OR REPLACE VIEW _session_lives AS
-WITH gathered AS (
+WITH events AS (SELECT * FROM _session_events),
+gathered AS (
   SELECT coalesce(sessionId, '') AS sessionId, ue, slot,
     min(producer) AS producer, min(coalesce(producerInstance, producer)) AS smf,
     max(supi) AS supi, max(gpsi) AS gpsi, max(pduSeId) AS pduSeId,
@@ -20,7 +21,7 @@ WITH gathered AS (
     CASE WHEN min(nextRestart) IS NOT NULL OR count(CASE WHEN nextLoss IS NULL AND kind != 'MAC' THEN 1 END) = 0
       THEN max(nextLoss) END AS lossNoticed,
     min(nextRestart) AS restartNoticed, max(lastLoss) AS lastLoss, max(confirmedTill) AS confirmedTill
-  FROM _session_events
+  FROM events
   GROUP BY sessionId, ue, slot
 ),
 outlived AS (
@@ -49,7 +50,8 @@ judged AS (
     END AS endReason
   FROM bounded
 )
-SELECT sessionId, producer, smf, ue, supi, gpsi, pduSeId, dnn, sst, sd, ipv4Addr, ipv6Prefix, releasedAddress,
+SELECT eventId, kind, happened, turn, replacedIpv4,
+  sessionId, producer, smf, ue, slot, supi, gpsi, pduSeId, dnn, sst, sd, ipv4Addr, ipv6Prefix, releasedAddress,
   started, endReason,
   CASE
     WHEN endReason = 'RELEASED' THEN released
@@ -57,4 +59,5 @@ SELECT sessionId, producer, smf, ue, supi, gpsi, pduSeId, dnn, sst, sd, ipv4Addr
     WHEN endReason = 'REPLACED' THEN nextHappened
     WHEN endReason IS NOT NULL THEN least(confirmedTill, nextHappened)
   END AS ended
-FROM judged;
+FROM judged
+JOIN (SELECT sessionId AS partOf, eventId, kind, happened, turn, replacedIpv4 FROM events) AS own ON partOf = sessionId;

@@ -19,7 +19,7 @@ WITH reported AS (
   UNION ALL BY NAME
   SELECT 'MAC' AS kind, eventId, producer, producerInstance, subscription, receivedAt, timeStamp, supi, gpsi,
     pduSeId, dnn
-  FROM smf_up_path_ch WHERE ueMac IS NOT NULL
+  FROM _with_copies_smf_up_path_ch WHERE ueMac IS NOT NULL
   UNION ALL BY NAME
   SELECT 'EXIT' AS kind, eventId, receivedAt, timeStamp, supi, gpsi FROM _deregistrations
   UNION ALL BY NAME
@@ -43,7 +43,8 @@ doubted AS (
     max(CASE WHEN kind = 'LOSS' THEN received END) OVER later_in_feed AS lastLoss,
     min(CASE WHEN producerRestarted THEN received END) OVER later_in_feed AS nextRestart,
     last_value(confirmed IGNORE NULLS) OVER later_in_feed AS confirmedTill,
-    min(CASE WHEN kind = 'EXIT' THEN happened END) OVER later_for_ue AS nextExit
+    min(CASE WHEN kind = 'EXIT' THEN happened END) OVER later_for_ue AS nextExit,
+    max(CASE WHEN pduSeId IS NULL AND kind NOT IN ('LOSS', 'EXIT') THEN 1 ELSE 0 END) OVER (PARTITION BY ue) = 1 AS ueLacksNumbers
   FROM named
   WINDOW
     later_in_feed AS (PARTITION BY producer, producerInstance, subscription ORDER BY received DESC ROWS UNBOUNDED PRECEDING),

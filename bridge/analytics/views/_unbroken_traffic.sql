@@ -4,7 +4,7 @@ WITH periods AS (
   SELECT producer, subscription, _subnet(coalesce(ueIpv4Addr, ueIpv6Prefix)) AS address, _network(dnn) AS network,
     coalesce(_credible(startTime, receivedAt), _happened(timeStamp, receivedAt) - _minute()) AS since,
     _happened(timeStamp, receivedAt) AS till
-  FROM usage
+  FROM _with_copies_usage
   WHERE coalesce(ueIpv4Addr, ueIpv6Prefix) IS NOT NULL
     AND _micros(receivedAt) + _minute() >= (
       SELECT min(CASE WHEN change = 'LOST' AND producerRestarted IS NULL THEN _micros(lastConfirmedAt) END) FROM feed)

@@ -4,12 +4,12 @@ CREATE OR REPLACE VIEW _usage_lines AS
 WITH upf_items AS (
   SELECT eventId, ueMacAddr, userDataUsageMeasurements AS items,
     unnest(generate_series(1, len(userDataUsageMeasurements))) AS line
-  FROM upf_user_data_usage_measures
+  FROM _with_copies_upf_user_data_usage_measures
   WHERE ueMacAddr IS NOT NULL OR len(userDataUsageMeasurements) > 1
     OR coalesce(userDataUsageMeasurements[1].flowInfo.flowDescription, userDataUsageMeasurements[1].flowInfo.packFiltId) IS NOT NULL
 ),
 upf_details AS (
-  SELECT eventId AS detailsOf, line, lower(ueMacAddr) AS mac,
+  SELECT DISTINCT eventId AS detailsOf, line, lower(ueMacAddr) AS mac,
     -- Several lines that say nothing of themselves are flows too, told apart by their place.
     coalesce(items[line].flowInfo.flowDescription, items[line].flowInfo.packFiltId, CASE
       WHEN items[line].appId IS NULL AND len(list_filter(items, lambda item:
@@ -47,8 +47,8 @@ with_previous AS (
     lag(ulPackets) OVER series AS ulPacketsBefore, lag(dlPackets) OVER series AS dlPacketsBefore,
     lag(totalPackets) OVER series AS totalPacketsBefore
   FROM lines
-  WINDOW series AS (PARTITION BY name, statedStart, meter, source, subscription, slot, supi, dnn, sst, sd, part
-    ORDER BY periodEnd, totalBytes, eventId)
+  WINDOW series AS (PARTITION BY name, statedStart, hash(meter, source, subscription, slot, supi, dnn, sst, sd, part)
+    ORDER BY periodEnd, totalBytes, hash(eventId))
 ),
 told_apart AS (
   SELECT *,

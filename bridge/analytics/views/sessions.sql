@@ -10,4 +10,4 @@ SELECT sessionId, producer, ue, supi, gpsi, pduSeId, dnn, sst, sd, ipv4Addr, ipv
   _time(coalesce(started, 0)) AS startTime, _time(ended) AS endTime,
   CAST(ended - started AS DOUBLE) / 1000000 AS durationSeconds, endReason
 FROM _session_lives
-WHERE started IS NOT NULL;
+WHERE eventId = sessionId AND started IS NOT NULL;

@@ -56,18 +56,18 @@ class Case:
         traits, shown = self.network.traits, Counter()
         for row in self.rows["usage_by_ue"]:
             shown[row["source"]] += row["totalBytes"] or 0
+        # What one subscription lost, another can fill in only where their periods are plainly the same.
+        ragged = traits.twins or traits.second_upf_feed == "unaligned" or traits.upf_style == "totals"
         for source in (UPF, SMF, AF):
             reports = [report for report in self.telling.reports if report.source == source]
             least = most = _told(reports)
             if source == SMF:  # a count whose start was missed gives only its growth
                 hurt = {session.ue for session in self.network.sessions if session.hurt}
                 least = _told(r for r in reports if r.spans[0][0].session.ue not in hurt)
-            elif source == UPF and traits.mishap == "losses" and traits.second_upf_feed != "none":
-                # What one subscription lost the other can fill in only where whole periods are missing.
-                if traits.twins or traits.second_upf_feed == "unaligned" or traits.upf_style == "totals":
-                    least = max(
-                        _told(r for r in reports if r.sent.subscription == name) for name in ("usage", "more")
-                    )
+            elif source == UPF and traits.mishap == "losses" and ragged:
+                least = max(
+                    _told(r for r in reports if r.sent.subscription == name) for name in ("usage", "more")
+                )
             if not least <= shown[source] <= most:
                 yield f"{source} shows {shown[source]} bytes, and told of {least} to {most}"
 

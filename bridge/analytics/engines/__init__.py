@@ -1,0 +1,1 @@
+"""Each module spells the tables for one engine. It has `NEEDS`, `tables` and `views`."""

@@ -1,0 +1,14 @@
+"""A few networks of the judge. `make judge` runs hundreds."""
+
+from tests.analytics.judge.trial import trial
+from tests.analytics.records import ENGINES
+
+SEEDS = range(12)
+
+
+async def test_views_break_no_law(tmp_path):
+    assert await trial(SEEDS, tmp_path, list(dict.fromkeys(["duckdb", *ENGINES]))) == []
+
+
+async def test_judge_finds_each_law_broken_by_the_last_release(tmp_path, last_release):
+    assert {law[0] for _, law, _ in await trial([21, 27], tmp_path, release=last_release)} == set("1234")
