@@ -25,7 +25,7 @@ FLINK_JARS = (
     *(
         "flink-table-api-java-bridge:2.2.1",
         "flink-sql-connector-kafka:5.0.0-2.2:jar:",
-        "flink-sql-avro-confluent-registry:2.2.1:jar:",
+        "flink-sql-avro-confluent-registry:2.2.0:jar:",
     ),
 )
 

@@ -15,6 +15,7 @@ from bridge.analytics.columns import table_of
 from bridge.sandbox.waiting import until
 from tests.support.decoding import decode, established
 from tests.support.examples import notification
+from tests.support.topics import create
 from tests.support.world import cli, run
 
 STARTS, RELEASES = "smf.pdu-ses-est", "smf.pdu-ses-rel"
@@ -34,6 +35,7 @@ main()
 class Exports:
     def __init__(self, world):
         self.world, self.directory = world, world.directory / "export"
+        self.admin = AdminClient({"bootstrap.servers": world.servers})
         self.arguments = ["export", self.directory, "--kafka", world.servers, "--prefix", world.prefix]
 
     async def send(self, topic, *ues, **options):
@@ -61,8 +63,11 @@ class Exports:
 
 
 @pytest.fixture
-def exports(world, apache):
-    return Exports(world)
+async def exports(world, apache):
+    exports = Exports(world)
+    for topic in (STARTS, RELEASES):
+        await create(exports.admin, world, topic)
+    return exports
 
 
 async def test_append_adds_each_record_once_also_if_it_is_killed(exports):
@@ -89,7 +94,7 @@ async def test_append_adds_each_record_once_also_if_it_is_killed(exports):
 
 
 async def test_history_outlives_kafkas_and_says_when_it_has_a_hole(exports, world):
-    admin, name = AdminClient({"bootstrap.servers": world.servers}), f"{world.prefix}.{STARTS}"
+    admin, name = exports.admin, f"{world.prefix}.{STARTS}"
 
     async def expire(offset):
         (future,) = admin.delete_records([TopicPartition(name, 0, offset)]).values()
@@ -109,6 +114,7 @@ async def test_history_outlives_kafkas_and_says_when_it_has_a_hole(exports, worl
 
     await asyncio.to_thread(admin.delete_topics([name])[name].result)
     await until(lambda: name not in admin.list_topics(timeout=10).topics, "the topic to go")
+    await create(admin, world, STARTS)
     await exports.send(STARTS, *range(11, 18))
     ran = await exports.export("--append")
     assert (ran.code, "made anew" in ran.err, exports.ues(STARTS)) == (1, True, [1, 2, 3, 5, *range(11, 18)])

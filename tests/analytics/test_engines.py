@@ -10,6 +10,7 @@ from datetime import datetime
 from statistics import mean
 
 import pytest
+from confluent_kafka.admin import AdminClient
 
 from bridge.analytics.columns import table_of
 from bridge.analytics.definitions import VIEW_INPUTS
@@ -20,6 +21,7 @@ from tests.analytics.records import ENGINES, ask
 from tests.analytics.truth import UES, Run
 from tests.support.decoding import decode, established
 from tests.support.examples import full_events, name_of, notification
+from tests.support.topics import create
 from tests.support.world import ROOT, World, cli, notif_uri, post, run
 
 pytestmark = pytest.mark.xdist_group("analytics")
@@ -134,6 +136,7 @@ async def test_engine_reads_a_full_record_of_every_event(world, apache, engine):
 async def test_clickhouse_reads_past_an_older_framing_in_each_of_two_databases(world, apache):
     old = decode(notification("smf", established(pduSeId=1))).records[0].value
     kafka = {"schema_registry": {"serve": f"127.0.0.1:{free_port()}"}, "topics": {"partitions": 1}}
+    await create(AdminClient({"bootstrap.servers": world.servers}), world, "smf.pdu-ses-est")
     await world.produce("smf.pdu-ses-est", old)
     bridge = await world.bridge(kafka=kafka)
     await post(notif_uri(bridge), notification("smf", established(pduSeId=2)))

@@ -514,15 +514,31 @@ WITH stated AS (
             ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END, stated.eventId
             ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
           ),
-          LAST_VALUE(stated.statedSlot) OVER (
-            PARTITION BY stated.ue, CASE
-              WHEN stated.statedSlot IS NULL
-              THEN stated.formerAddress
-              ELSE stated.address
-            END
-            ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END, stated.eventId
-            ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-          )
+          CASE
+            WHEN COALESCE(
+              stated.dnn = LAST_VALUE(CASE WHEN NOT (
+                stated.statedSlot IS NULL
+              ) THEN stated.dnn END) OVER (
+                PARTITION BY stated.ue, CASE
+                  WHEN stated.statedSlot IS NULL
+                  THEN stated.formerAddress
+                  ELSE stated.address
+                END
+                ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END, stated.eventId
+                ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+              ),
+              TRUE
+            )
+            THEN LAST_VALUE(stated.statedSlot) OVER (
+              PARTITION BY stated.ue, CASE
+                WHEN stated.statedSlot IS NULL
+                THEN stated.formerAddress
+                ELSE stated.address
+              END
+              ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END, stated.eventId
+              ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+            )
+          END
         )
       END,
       CASE
@@ -813,14 +829,14 @@ WITH stated AS (
         AND COALESCE(
           (
             CAST(in_turn.sst AS Nullable(String)) || '-' || COALESCE(in_turn.sd, 'FFFFFF')
-          ) = anyOrNull(
+          ) = LAST_VALUE(
             (
               CAST(in_turn.sst AS Nullable(String)) || '-' || COALESCE(in_turn.sd, 'FFFFFF')
             )
           ) OVER (
             PARTITION BY in_turn.ue, in_turn.slot
             ORDER BY in_turn.happened, in_turn.turn, in_turn.subscription, in_turn.eventId
-            ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
+            ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
           ),
           TRUE
         )
@@ -1871,42 +1887,42 @@ WITH upf_items AS (
     lines.totalPackets AS totalPackets,
     anyOrNull(lines.periodEnd) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS endBefore,
     anyOrNull(lines.sourceEventId) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS eventBefore,
     anyOrNull(lines.ulBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS ulBefore,
     anyOrNull(lines.dlBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS dlBefore,
     anyOrNull(lines.totalBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS totalBefore,
     anyOrNull(lines.ulPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS ulPacketsBefore,
     anyOrNull(lines.dlPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS dlPacketsBefore,
     anyOrNull(lines.totalPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd, lines.totalBytes, lines.eventId
+      ORDER BY lines.periodEnd, lines.totalBytes, lines.measured, lines.eventId
       ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING
     ) AS totalPacketsBefore
   FROM lines AS lines
@@ -2399,12 +2415,12 @@ WITH lines AS (
     once.leads AS leads,
     MIN(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.periodEnd END) OVER (
       PARTITION BY once.subject
-      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.part, once.reach DESC
+      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.reach DESC, once.part
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS coverEnd,
     LAST_VALUE(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.reach END) OVER (
       PARTITION BY once.subject
-      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.part, once.reach DESC
+      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.reach DESC, once.part
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS coverStart,
     MAX(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.periodEnd END) OVER (

@@ -513,15 +513,29 @@ WITH stated AS (
             ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
             ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
           ),
-          LAST_VALUE(stated.statedSlot) IGNORE NULLS OVER (
-            PARTITION BY stated.ue, CASE
-              WHEN stated.statedSlot IS NULL
-              THEN stated.formerAddress
-              ELSE stated.address
-            END
-            ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
-            ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-          )
+          CASE
+            WHEN COALESCE(
+              stated.dnn = LAST_VALUE(CASE WHEN NOT stated.statedSlot IS NULL THEN stated.dnn END) IGNORE NULLS OVER (
+                PARTITION BY stated.ue, CASE
+                  WHEN stated.statedSlot IS NULL
+                  THEN stated.formerAddress
+                  ELSE stated.address
+                END
+                ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
+                ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+              ),
+              TRUE
+            )
+            THEN LAST_VALUE(stated.statedSlot) IGNORE NULLS OVER (
+              PARTITION BY stated.ue, CASE
+                WHEN stated.statedSlot IS NULL
+                THEN stated.formerAddress
+                ELSE stated.address
+              END
+              ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
+              ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+            )
+          END
         )
       END,
       CASE
@@ -799,11 +813,12 @@ WITH stated AS (
         AND COALESCE(
           (
             CAST(in_turn.sst AS STRING) || '-' || COALESCE(in_turn.sd, 'FFFFFF')
-          ) = LAG((
+          ) = LAST_VALUE((
             CAST(in_turn.sst AS STRING) || '-' || COALESCE(in_turn.sd, 'FFFFFF')
-          )) OVER (
+          )) IGNORE NULLS OVER (
             PARTITION BY in_turn.ue, in_turn.slot
             ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
+            ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
           ),
           TRUE
         )
@@ -1812,35 +1827,35 @@ WITH upf_items AS (
     lines.totalPackets AS totalPackets,
     LAG(lines.periodEnd) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS endBefore,
     LAG(lines.sourceEventId) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS eventBefore,
     LAG(lines.ulBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS ulBefore,
     LAG(lines.dlBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS dlBefore,
     LAG(lines.totalBytes) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS totalBefore,
     LAG(lines.ulPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS ulPacketsBefore,
     LAG(lines.dlPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS dlPacketsBefore,
     LAG(lines.totalPackets) OVER (
       PARTITION BY lines.name, lines.statedStart, lines.meter, lines.source, lines.subscription, lines.slot, lines.supi, lines.dnn, lines.sst, lines.sd, lines.part
-      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.eventId NULLS LAST
+      ORDER BY lines.periodEnd NULLS LAST, lines.totalBytes NULLS LAST, lines.measured NULLS LAST, lines.eventId NULLS LAST
     ) AS totalPacketsBefore
   FROM lines AS lines
 ), told_apart AS (
@@ -2356,12 +2371,12 @@ WITH lines AS (
     once.leads AS leads,
     MIN(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.periodEnd END) OVER (
       PARTITION BY once.subject
-      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.part NULLS LAST, once.reach DESC
+      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.reach DESC, once.part NULLS LAST
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS coverEnd,
     LAST_VALUE(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.reach END) IGNORE NULLS OVER (
       PARTITION BY once.subject
-      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.part NULLS LAST, once.reach DESC
+      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END DESC, once.reach DESC, once.part NULLS LAST
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
     ) AS coverStart,
     MAX(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.periodEnd END) OVER (

@@ -13,7 +13,8 @@ slotted AS (
   SELECT * EXCLUDE (statedSlot, ueLacksNumbers), coalesce(
     statedSlot,
     CASE WHEN formerAddress IS NOT NULL THEN coalesce(last_value(statedSlot IGNORE NULLS) OVER same_address_and_dnn,
-      last_value(statedSlot IGNORE NULLS) OVER same_address) END,
+      CASE WHEN _agree(dnn, last_value(CASE WHEN statedSlot IS NOT NULL THEN dnn END IGNORE NULLS) OVER same_address)
+        THEN last_value(statedSlot IGNORE NULLS) OVER same_address END) END,
     CASE
       WHEN kind = 'RELEASE' AND address IS NOT NULL THEN NULL
       WHEN dnn IS NOT NULL AND min(statedSlot) OVER same_dnn = max(statedSlot) OVER same_dnn THEN min(statedSlot) OVER same_dnn
@@ -75,7 +76,8 @@ marked AS (
       -- A lost subscription is only a guess, which an event that fits the session overrules.
       WHEN lag(nextLoss) OVER in_slot < received
         THEN NOT (_agree(formerAddress, lag(address) OVER in_slot) AND _agree(dnn, lag(dnn) OVER in_slot)
-          AND _agree(_slice(sst, sd), lag(_slice(sst, sd)) OVER in_slot) AND _agree(pduSessType, lag(pduSessType) OVER in_slot))
+          AND _agree(_slice(sst, sd), last_value(_slice(sst, sd) IGNORE NULLS) OVER so_far)
+          AND _agree(pduSessType, lag(pduSessType) OVER in_slot))
     END AS opens,
     -- A session has one IPv4 address, so a new one replaces the old, also if the SMF does not say so.
     CASE WHEN kind = 'CHANGE' AND formerAddress IS NULL AND ipv4Addr != lag(ipv4Addr) OVER in_slot

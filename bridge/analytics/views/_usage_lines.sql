@@ -48,7 +48,7 @@ with_previous AS (
     lag(totalPackets) OVER series AS totalPacketsBefore
   FROM lines
   WINDOW series AS (PARTITION BY name, statedStart, hash(meter, source, subscription, slot, supi, dnn, sst, sd, part)
-    ORDER BY periodEnd, totalBytes, hash(eventId))
+    ORDER BY periodEnd, totalBytes, measured, hash(eventId))
 ),
 told_apart AS (
   SELECT *,

@@ -43,7 +43,7 @@ covered AS (
     max(CASE WHEN part = '' AND source LIKE 'upf.%' THEN periodEnd END) OVER earlier AS coverEndBefore
   FROM once
   WINDOW
-    later AS (PARTITION BY subject ORDER BY CASE WHEN hasSessionLines THEN periodEnd ELSE innerEnd END DESC, part, reach DESC
+    later AS (PARTITION BY subject ORDER BY CASE WHEN hasSessionLines THEN periodEnd ELSE innerEnd END DESC, reach DESC, part
       ROWS UNBOUNDED PRECEDING),
     earlier AS (PARTITION BY subject ORDER BY CASE WHEN part = '' THEN periodEnd ELSE innerEnd END)
 ),

@@ -6,5 +6,6 @@ It draws only what events can reveal. docs/analytics.md lists the same assumptio
 - Clocks agree within two seconds, and an address rests for five before another UE gets it.
 - A session whose start or change of address was missed is later released, with its address.
 - A restart interrupts the reports of an address.
-- Where two UEs' reports look alike, all of a UPF's subscriptions have a line for the whole session.
+- Where two UEs' reports look alike, a line for a part comes with its session's line.
+- Reports with no stamp arrive in order.
 """

@@ -45,8 +45,9 @@ class Case:
             claims = row["supi"] is not None or str(row["ue"]).startswith(("imsi", "msisdn"))
             if claims and not all(row["ue"] in its and row["supi"] in (None, row["ue"]) for its in names):
                 yield f"{row} was moved by {names}"
-            # A release with no number, of a session that was never seen, may look just like another's.
-            mistakable = network.traits.numberless and any(session.unseen for session in movers)
+            # A release with no number or no slice, of a session never seen, may look just like another's.
+            vague = network.traits.numberless or network.traits.second_feed != "none"
+            mistakable = vague and any(session.unseen for session in movers)
             if row["sst"] not in (None, 9) and {row["sst"]} != {s.sst for s in movers} and not mistakable:
                 yield f"{row} was on another slice"
             if "attribution" in row and claims != (row["attribution"] in ("NAMED", "MATCHED")):

@@ -160,7 +160,8 @@ class Network:
     def _release(self, ue, now):
         if sessions := self._open(ue):
             self._end(session := self.dice.choice(sessions), now, "released")
-            one_clock = self.traits.smfs == 1 and self.traits.second_feed != "unstamped"
+            stamps = (self.traits.smf_stamps == "true") == (self.traits.second_feed == "stamped")
+            one_clock = self.traits.smfs == 1 and (stamps or self.traits.second_feed == "none")
             if one_clock and not session.hurt and self.traits.mishap == "none" and self.dice.random() < 0.2:
                 self._start(ue, now + 500, session.number)
 

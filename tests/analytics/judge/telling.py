@@ -40,7 +40,8 @@ class Telling:
         self._loss()
         self._upf("usage", PERIOD, self.traits.lines)
         other = self.traits.second_upf_feed
-        if self.traits.twins and (other == "applications" or self.traits.lines == "flows"):
+        lossy = self.traits.mishap == "losses" and self.traits.lines != "session"
+        if self.traits.twins and (lossy or other == "applications" or self.traits.lines == "flows"):
             other = "none"
         if other == "applications" and self.traits.lines == "session":
             self._upf("more", PERIOD, "application")
@@ -160,7 +161,7 @@ class Telling:
         style, holdings = self.traits.upf_style, self.network.holdings
         if style != "clock":
             for holding in holdings:
-                for start, end in pairwise([*range(holding.since, holding.till, period), holding.till]):
+                for start, end in pairwise([*range(holding.since, holding.till - 99, period), holding.till]):
                     since = holding.since if style == "totals" else start
                     self._measure(
                         feed, (start, end), since, [(holding, since, end)], lines, self.traits.upf_names
