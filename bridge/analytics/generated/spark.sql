@@ -443,6 +443,47 @@ WITH stated AS (
       END
     ) AS statedSlot
   FROM _session_reports AS _session_reports
+), lacking AS (
+  SELECT
+    stated.kind AS kind,
+    `stated`.`eventId` AS `eventId`,
+    stated.producer AS producer,
+    `stated`.`producerInstance` AS `producerInstance`,
+    stated.subscription AS subscription,
+    `stated`.`pduSeId` AS `pduSeId`,
+    stated.dnn AS dnn,
+    stated.sst AS sst,
+    stated.sd AS sd,
+    stated.received AS received,
+    stated.happened AS happened,
+    stated.ue AS ue,
+    stated.supi AS supi,
+    stated.gpsi AS gpsi,
+    `stated`.`pduSessType` AS `pduSessType`,
+    `stated`.`ipv4Addr` AS `ipv4Addr`,
+    `stated`.`ipv6Prefix` AS `ipv6Prefix`,
+    stated.address AS address,
+    `stated`.`formerAddress` AS `formerAddress`,
+    `stated`.`nextLoss` AS `nextLoss`,
+    `stated`.`lastLoss` AS `lastLoss`,
+    `stated`.`nextRestart` AS `nextRestart`,
+    `stated`.`confirmedTill` AS `confirmedTill`,
+    `stated`.`nextExit` AS `nextExit`,
+    `stated`.`ueLacksNumbers` AS `ueLacksNumbers`,
+    stated.statedSlot AS statedSlot,
+    CASE
+      WHEN NOT stated.statedSlot IS NULL
+      THEN COALESCE(
+        LEAD(stated.happened) OVER (
+          PARTITION BY stated.ue, stated.statedSlot
+          ORDER BY stated.happened NULLS LAST, stated.kind DESC, stated.eventId NULLS LAST
+        ),
+        9000000000000000000
+      )
+    END AS holdsTill
+  FROM stated AS stated
+  WHERE
+    stated.ueLacksNumbers
 ), slotted AS (
   SELECT
     stated.kind AS kind,
@@ -475,97 +516,112 @@ WITH stated AS (
     NOT stated.ueLacksNumbers
   UNION ALL
   SELECT
-    stated.kind AS kind,
-    `stated`.`eventId` AS `eventId`,
-    stated.producer AS producer,
-    `stated`.`producerInstance` AS `producerInstance`,
-    stated.subscription AS subscription,
-    `stated`.`pduSeId` AS `pduSeId`,
-    stated.dnn AS dnn,
-    stated.sst AS sst,
-    stated.sd AS sd,
-    stated.received AS received,
-    stated.happened AS happened,
-    stated.ue AS ue,
-    stated.supi AS supi,
-    stated.gpsi AS gpsi,
-    `stated`.`pduSessType` AS `pduSessType`,
-    `stated`.`ipv4Addr` AS `ipv4Addr`,
-    `stated`.`ipv6Prefix` AS `ipv6Prefix`,
-    stated.address AS address,
-    `stated`.`formerAddress` AS `formerAddress`,
-    `stated`.`nextLoss` AS `nextLoss`,
-    `stated`.`lastLoss` AS `lastLoss`,
-    `stated`.`nextRestart` AS `nextRestart`,
-    `stated`.`confirmedTill` AS `confirmedTill`,
-    `stated`.`nextExit` AS `nextExit`,
+    lacking.kind AS kind,
+    `lacking`.`eventId` AS `eventId`,
+    lacking.producer AS producer,
+    `lacking`.`producerInstance` AS `producerInstance`,
+    lacking.subscription AS subscription,
+    `lacking`.`pduSeId` AS `pduSeId`,
+    lacking.dnn AS dnn,
+    lacking.sst AS sst,
+    lacking.sd AS sd,
+    lacking.received AS received,
+    lacking.happened AS happened,
+    lacking.ue AS ue,
+    lacking.supi AS supi,
+    lacking.gpsi AS gpsi,
+    `lacking`.`pduSessType` AS `pduSessType`,
+    `lacking`.`ipv4Addr` AS `ipv4Addr`,
+    `lacking`.`ipv6Prefix` AS `ipv6Prefix`,
+    lacking.address AS address,
+    `lacking`.`formerAddress` AS `formerAddress`,
+    `lacking`.`nextLoss` AS `nextLoss`,
+    `lacking`.`lastLoss` AS `lastLoss`,
+    `lacking`.`nextRestart` AS `nextRestart`,
+    `lacking`.`confirmedTill` AS `confirmedTill`,
+    `lacking`.`nextExit` AS `nextExit`,
     COALESCE(
-      stated.statedSlot,
+      lacking.statedSlot,
       CASE
-        WHEN NOT stated.formerAddress IS NULL
-        THEN COALESCE(
-          LAST_VALUE(stated.statedSlot) IGNORE NULLS OVER (
-            PARTITION BY stated.ue, CASE
-              WHEN stated.statedSlot IS NULL
-              THEN stated.formerAddress
-              ELSE stated.address
-            END, stated.dnn
-            ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
+        WHEN lacking.formerAddress IS NULL
+        THEN NULL
+        WHEN lacking.happened <= LAST_VALUE(lacking.holdsTill) IGNORE NULLS OVER (
+          PARTITION BY lacking.ue, CASE
+            WHEN lacking.statedSlot IS NULL
+            THEN lacking.formerAddress
+            ELSE lacking.address
+          END, lacking.dnn
+          ORDER BY lacking.happened - CASE WHEN lacking.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, lacking.holdsTill NULLS LAST, lacking.eventId NULLS LAST
+          ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+        ) + 2000000
+        THEN LAST_VALUE(lacking.statedSlot) IGNORE NULLS OVER (
+          PARTITION BY lacking.ue, CASE
+            WHEN lacking.statedSlot IS NULL
+            THEN lacking.formerAddress
+            ELSE lacking.address
+          END, lacking.dnn
+          ORDER BY lacking.happened - CASE WHEN lacking.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, lacking.holdsTill NULLS LAST, lacking.eventId NULLS LAST
+          ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+        )
+        WHEN lacking.happened <= LAST_VALUE(lacking.holdsTill) IGNORE NULLS OVER (
+          PARTITION BY lacking.ue, CASE
+            WHEN lacking.statedSlot IS NULL
+            THEN lacking.formerAddress
+            ELSE lacking.address
+          END
+          ORDER BY lacking.happened - CASE WHEN lacking.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, lacking.holdsTill NULLS LAST, lacking.eventId NULLS LAST
+          ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+        ) + 2000000
+        AND COALESCE(
+          lacking.dnn = LAST_VALUE(CASE WHEN NOT lacking.statedSlot IS NULL THEN lacking.dnn END) IGNORE NULLS OVER (
+            PARTITION BY lacking.ue, CASE
+              WHEN lacking.statedSlot IS NULL
+              THEN lacking.formerAddress
+              ELSE lacking.address
+            END
+            ORDER BY lacking.happened - CASE WHEN lacking.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, lacking.holdsTill NULLS LAST, lacking.eventId NULLS LAST
             ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
           ),
-          CASE
-            WHEN COALESCE(
-              stated.dnn = LAST_VALUE(CASE WHEN NOT stated.statedSlot IS NULL THEN stated.dnn END) IGNORE NULLS OVER (
-                PARTITION BY stated.ue, CASE
-                  WHEN stated.statedSlot IS NULL
-                  THEN stated.formerAddress
-                  ELSE stated.address
-                END
-                ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
-                ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-              ),
-              TRUE
-            )
-            THEN LAST_VALUE(stated.statedSlot) IGNORE NULLS OVER (
-              PARTITION BY stated.ue, CASE
-                WHEN stated.statedSlot IS NULL
-                THEN stated.formerAddress
-                ELSE stated.address
-              END
-              ORDER BY stated.happened - CASE WHEN stated.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, stated.eventId NULLS LAST
-              ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-            )
+          TRUE
+        )
+        THEN LAST_VALUE(lacking.statedSlot) IGNORE NULLS OVER (
+          PARTITION BY lacking.ue, CASE
+            WHEN lacking.statedSlot IS NULL
+            THEN lacking.formerAddress
+            ELSE lacking.address
           END
+          ORDER BY lacking.happened - CASE WHEN lacking.statedSlot IS NULL THEN 0 ELSE 2000000 END NULLS LAST, lacking.holdsTill NULLS LAST, lacking.eventId NULLS LAST
+          ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
         )
       END,
       CASE
-        WHEN stated.kind = 'RELEASE' AND NOT stated.address IS NULL
+        WHEN lacking.kind = 'RELEASE' AND NOT lacking.address IS NULL
         THEN NULL
-        WHEN NOT stated.dnn IS NULL
-        AND MIN(stated.statedSlot) OVER (PARTITION BY stated.ue, stated.dnn) = MAX(stated.statedSlot) OVER (PARTITION BY stated.ue, stated.dnn)
-        THEN MIN(stated.statedSlot) OVER (PARTITION BY stated.ue, stated.dnn)
-        WHEN MIN(stated.statedSlot) OVER (PARTITION BY stated.ue) = MAX(stated.statedSlot) OVER (PARTITION BY stated.ue)
-        THEN MIN(stated.statedSlot) OVER (PARTITION BY stated.ue)
-        WHEN SUM(CASE stated.kind WHEN 'START' THEN 1 WHEN 'RELEASE' THEN -1 ELSE 0 END) OVER (
-          PARTITION BY stated.ue
-          ORDER BY stated.happened NULLS LAST, stated.kind NULLS LAST, stated.eventId NULLS LAST
+        WHEN NOT lacking.dnn IS NULL
+        AND MIN(lacking.statedSlot) OVER (PARTITION BY lacking.ue, lacking.dnn) = MAX(lacking.statedSlot) OVER (PARTITION BY lacking.ue, lacking.dnn)
+        THEN MIN(lacking.statedSlot) OVER (PARTITION BY lacking.ue, lacking.dnn)
+        WHEN MIN(lacking.statedSlot) OVER (PARTITION BY lacking.ue) = MAX(lacking.statedSlot) OVER (PARTITION BY lacking.ue)
+        THEN MIN(lacking.statedSlot) OVER (PARTITION BY lacking.ue)
+        WHEN SUM(CASE lacking.kind WHEN 'START' THEN 1 WHEN 'RELEASE' THEN -1 ELSE 0 END) OVER (
+          PARTITION BY lacking.ue
+          ORDER BY lacking.happened NULLS LAST, lacking.kind NULLS LAST, lacking.eventId NULLS LAST
           ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
         ) = 1
         THEN NULLIF(
-          LAST_VALUE(CASE stated.kind WHEN 'START' THEN stated.statedSlot WHEN 'RELEASE' THEN '-' END) IGNORE NULLS OVER (
-            PARTITION BY stated.ue
-            ORDER BY stated.happened NULLS LAST, stated.kind NULLS LAST, stated.eventId NULLS LAST
+          LAST_VALUE(
+            CASE lacking.kind WHEN 'START' THEN lacking.statedSlot WHEN 'RELEASE' THEN '-' END
+          ) IGNORE NULLS OVER (
+            PARTITION BY lacking.ue
+            ORDER BY lacking.happened NULLS LAST, lacking.kind NULLS LAST, lacking.eventId NULLS LAST
             ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
           ),
           '-'
         )
       END,
-      stated.dnn,
+      lacking.dnn,
       ''
     ) AS slot
-  FROM stated AS stated
-  WHERE
-    stated.ueLacksNumbers
+  FROM lacking AS lacking
 ), compared AS (
   SELECT
     slotted.kind AS kind,
@@ -600,20 +656,35 @@ WITH stated AS (
     ) AS nextStart,
     CASE
       WHEN slotted.kind = 'RELEASE'
-      THEN COALESCE(
-        MAX(CASE WHEN slotted.kind = 'START' THEN slotted.happened END) OVER (
+      THEN (
+        COALESCE(
+          MAX(CASE WHEN slotted.kind = 'START' THEN slotted.happened END) OVER (
+            PARTITION BY slotted.ue, slotted.slot
+            ORDER BY slotted.happened NULLS LAST
+            RANGE BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+          ),
+          0
+        ) <= COALESCE(
+          MAX(CASE WHEN slotted.kind = 'RELEASE' THEN slotted.happened END) OVER (
+            PARTITION BY slotted.ue, slotted.slot
+            ORDER BY slotted.happened NULLS LAST
+            RANGE BETWEEN UNBOUNDED PRECEDING AND 2000000 PRECEDING
+          ),
+          0
+        )
+        OR MAX(
+          CASE
+            WHEN slotted.kind = 'START'
+            THEN LEAST(
+              COALESCE(slotted.nextExit, 9000000000000000000),
+              COALESCE(slotted.nextRestart, 9000000000000000000)
+            )
+          END
+        ) OVER (
           PARTITION BY slotted.ue, slotted.slot
           ORDER BY slotted.happened NULLS LAST
           RANGE BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-        ),
-        0
-      ) <= COALESCE(
-        MAX(CASE WHEN slotted.kind = 'RELEASE' THEN slotted.happened END) OVER (
-          PARTITION BY slotted.ue, slotted.slot
-          ORDER BY slotted.happened NULLS LAST
-          RANGE BETWEEN UNBOUNDED PRECEDING AND 2000000 PRECEDING
-        ),
-        0
+        ) < slotted.happened - 2000000
       )
       AND COALESCE(
         slotted.address = NULLIF(
@@ -791,20 +862,34 @@ WITH stated AS (
         ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
       ) < in_turn.received
       THEN TRUE
-      WHEN LAG(in_turn.nextLoss) OVER (
-        PARTITION BY in_turn.ue, in_turn.slot
-        ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
-      ) < in_turn.received
-      THEN NOT (
+      WHEN NOT (
         COALESCE(
-          in_turn.formerAddress = LAG(in_turn.address) OVER (
+          REGEXP_REPLACE(LOWER(in_turn.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', '') = LAG(REGEXP_REPLACE(LOWER(in_turn.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', '')) OVER (
             PARTITION BY in_turn.ue, in_turn.slot
             ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
           ),
           TRUE
         )
         AND COALESCE(
-          in_turn.dnn = LAG(in_turn.dnn) OVER (
+          in_turn.pduSessType = LAG(in_turn.pduSessType) OVER (
+            PARTITION BY in_turn.ue, in_turn.slot
+            ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
+          ),
+          TRUE
+        )
+      )
+      THEN TRUE
+      WHEN LAG(in_turn.nextLoss) OVER (
+        PARTITION BY in_turn.ue, in_turn.slot
+        ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
+      ) < in_turn.received
+      OR LAG(in_turn.nextExit) OVER (
+        PARTITION BY in_turn.ue, in_turn.slot
+        ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
+      ) < in_turn.happened
+      THEN NOT (
+        COALESCE(
+          in_turn.formerAddress = LAG(in_turn.address) OVER (
             PARTITION BY in_turn.ue, in_turn.slot
             ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
           ),
@@ -819,13 +904,6 @@ WITH stated AS (
             PARTITION BY in_turn.ue, in_turn.slot
             ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
             ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-          ),
-          TRUE
-        )
-        AND COALESCE(
-          in_turn.pduSessType = LAG(in_turn.pduSessType) OVER (
-            PARTITION BY in_turn.ue, in_turn.slot
-            ORDER BY in_turn.happened NULLS LAST, in_turn.turn NULLS LAST, in_turn.subscription NULLS LAST, in_turn.eventId NULLS LAST
           ),
           TRUE
         )
@@ -2381,7 +2459,7 @@ WITH lines AS (
     ) AS coverStart,
     MAX(CASE WHEN once.part = '' AND once.source LIKE 'upf.%' THEN once.periodEnd END) OVER (
       PARTITION BY once.subject
-      ORDER BY CASE WHEN once.part = '' THEN once.periodEnd ELSE once.innerEnd END NULLS LAST
+      ORDER BY CASE WHEN once.hasSessionLines THEN once.periodEnd ELSE once.innerEnd END NULLS LAST
     ) AS coverEndBefore
   FROM once AS once
 ), placed AS (

@@ -5,16 +5,26 @@ WITH stated AS (
   SELECT *, coalesce(CAST(pduSeId AS VARCHAR), CASE WHEN kind = 'START' THEN coalesce(dnn, '') END) AS statedSlot
   FROM _session_reports
 ),
--- An event that names no slot belongs to the one that had its address. If it names no address either, it belongs
+-- An event that names no slot belongs to the one that has its address. If it names no address either, it belongs
 -- to the only slot that its UE ever used in that data network, or at all, or else to the only open one.
+lacking AS (
+  SELECT *, CASE WHEN statedSlot IS NOT NULL THEN
+    coalesce(lead(happened) OVER (PARTITION BY ue, statedSlot ORDER BY happened, kind DESC, eventId), _never()) END AS holdsTill
+  FROM stated WHERE ueLacksNumbers
+),
 slotted AS (
   SELECT * EXCLUDE (statedSlot, ueLacksNumbers), coalesce(statedSlot, '') AS slot FROM stated WHERE NOT ueLacksNumbers
   UNION ALL
-  SELECT * EXCLUDE (statedSlot, ueLacksNumbers), coalesce(
+  SELECT * EXCLUDE (statedSlot, ueLacksNumbers, holdsTill), coalesce(
     statedSlot,
-    CASE WHEN formerAddress IS NOT NULL THEN coalesce(last_value(statedSlot IGNORE NULLS) OVER same_address_and_dnn,
-      CASE WHEN _agree(dnn, last_value(CASE WHEN statedSlot IS NOT NULL THEN dnn END IGNORE NULLS) OVER same_address)
-        THEN last_value(statedSlot IGNORE NULLS) OVER same_address END) END,
+    CASE
+      WHEN formerAddress IS NULL THEN NULL
+      WHEN happened <= last_value(holdsTill IGNORE NULLS) OVER same_address_and_dnn + _skew()
+        THEN last_value(statedSlot IGNORE NULLS) OVER same_address_and_dnn
+      WHEN happened <= last_value(holdsTill IGNORE NULLS) OVER same_address + _skew()
+        AND _agree(dnn, last_value(CASE WHEN statedSlot IS NOT NULL THEN dnn END IGNORE NULLS) OVER same_address)
+        THEN last_value(statedSlot IGNORE NULLS) OVER same_address
+    END,
     CASE
       WHEN kind = 'RELEASE' AND address IS NOT NULL THEN NULL
       WHEN dnn IS NOT NULL AND min(statedSlot) OVER same_dnn = max(statedSlot) OVER same_dnn THEN min(statedSlot) OVER same_dnn
@@ -24,13 +34,12 @@ slotted AS (
           OVER earlier_for_ue, '-')
     END,
     dnn, '') AS slot
-  FROM stated
-  WHERE ueLacksNumbers
+  FROM lacking
   WINDOW
     same_address AS (PARTITION BY ue, CASE WHEN statedSlot IS NULL THEN formerAddress ELSE address END
-      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, eventId ROWS UNBOUNDED PRECEDING),
+      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, holdsTill, eventId ROWS UNBOUNDED PRECEDING),
     same_address_and_dnn AS (PARTITION BY ue, CASE WHEN statedSlot IS NULL THEN formerAddress ELSE address END, dnn
-      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, eventId ROWS UNBOUNDED PRECEDING),
+      ORDER BY happened - CASE WHEN statedSlot IS NULL THEN 0 ELSE _skew() END, holdsTill, eventId ROWS UNBOUNDED PRECEDING),
     same_dnn AS (PARTITION BY ue, dnn),
     same_ue AS (PARTITION BY ue),
     earlier_for_ue AS (PARTITION BY ue ORDER BY happened, kind, eventId ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
@@ -39,8 +48,11 @@ slotted AS (
 compared AS (
   SELECT *, min(CASE WHEN kind = 'START' THEN happened END) OVER later AS nextStart,
     CASE WHEN kind = 'RELEASE'
-      THEN coalesce(max(CASE WHEN kind = 'START' THEN happened END) OVER earlier, 0)
-          <= coalesce(max(CASE WHEN kind = 'RELEASE' THEN happened END) OVER well_before, 0)
+      -- It has no session of its own to close, because the last one was released, or ended otherwise.
+      THEN (coalesce(max(CASE WHEN kind = 'START' THEN happened END) OVER earlier, 0)
+            <= coalesce(max(CASE WHEN kind = 'RELEASE' THEN happened END) OVER well_before, 0)
+          OR max(CASE WHEN kind = 'START' THEN least(coalesce(nextExit, _never()), coalesce(nextRestart, _never())) END)
+            OVER earlier < happened - _skew())
         AND _agree(address, nullif(last_value(CASE WHEN kind = 'START' THEN coalesce(address, '') END IGNORE NULLS) OVER later, ''))
       ELSE min(CASE WHEN kind = 'START' THEN happened END) OVER later
         < coalesce(min(CASE WHEN kind = 'RELEASE' THEN happened END) OVER later, _never())
@@ -73,11 +85,12 @@ marked AS (
       -- Any other event opens one whose start was missed, if the session before it is surely over.
       WHEN lag(kind) OVER in_slot = 'RELEASE' THEN happened - lag(happened) OVER in_slot > _skew()
       WHEN lag(nextExit) OVER in_slot < happened - _minute() OR lag(nextRestart) OVER in_slot < received THEN true
-      -- A lost subscription is only a guess, which an event that fits the session overrules.
-      WHEN lag(nextLoss) OVER in_slot < received
-        THEN NOT (_agree(formerAddress, lag(address) OVER in_slot) AND _agree(dnn, lag(dnn) OVER in_slot)
-          AND _agree(_slice(sst, sd), last_value(_slice(sst, sd) IGNORE NULLS) OVER so_far)
-          AND _agree(pduSessType, lag(pduSessType) OVER in_slot))
+      WHEN NOT (_agree(_network(dnn), lag(_network(dnn)) OVER in_slot) AND _agree(pduSessType, lag(pduSessType) OVER in_slot))
+        THEN true
+      -- After a lost subscription, which is only a guess, or just after a deregistration, an event must fit closely.
+      WHEN lag(nextLoss) OVER in_slot < received OR lag(nextExit) OVER in_slot < happened
+        THEN NOT (_agree(formerAddress, lag(address) OVER in_slot)
+          AND _agree(_slice(sst, sd), last_value(_slice(sst, sd) IGNORE NULLS) OVER so_far))
     END AS opens,
     -- A session has one IPv4 address, so a new one replaces the old, also if the SMF does not say so.
     CASE WHEN kind = 'CHANGE' AND formerAddress IS NULL AND ipv4Addr != lag(ipv4Addr) OVER in_slot

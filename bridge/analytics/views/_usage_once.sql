@@ -45,7 +45,7 @@ covered AS (
   WINDOW
     later AS (PARTITION BY subject ORDER BY CASE WHEN hasSessionLines THEN periodEnd ELSE innerEnd END DESC, reach DESC, part
       ROWS UNBOUNDED PRECEDING),
-    earlier AS (PARTITION BY subject ORDER BY CASE WHEN part = '' THEN periodEnd ELSE innerEnd END)
+    earlier AS (PARTITION BY subject ORDER BY CASE WHEN hasSessionLines THEN periodEnd ELSE innerEnd END)
 ),
 -- One that straddles is counted already, and cannot be taken out of either line.
 placed AS (

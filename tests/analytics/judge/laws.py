@@ -45,9 +45,8 @@ class Case:
             claims = row["supi"] is not None or str(row["ue"]).startswith(("imsi", "msisdn"))
             if claims and not all(row["ue"] in its and row["supi"] in (None, row["ue"]) for its in names):
                 yield f"{row} was moved by {names}"
-            # A release with no number or no slice, of a session never seen, may look just like another's.
-            vague = network.traits.numberless or network.traits.second_feed != "none"
-            mistakable = vague and any(session.unseen for session in movers)
+            # What is left of a session whose events were lost may look just like its UE's previous one.
+            mistakable = any(session.hurt for session in movers)
             if row["sst"] not in (None, 9) and {row["sst"]} != {s.sst for s in movers} and not mistakable:
                 yield f"{row} was on another slice"
             if "attribution" in row and claims != (row["attribution"] in ("NAMED", "MATCHED")):
