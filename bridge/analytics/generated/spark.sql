@@ -474,9 +474,10 @@ WITH stated AS (
     CASE
       WHEN NOT stated.statedSlot IS NULL
       THEN COALESCE(
-        LEAD(stated.happened) OVER (
+        MIN(CASE WHEN stated.kind <> 'MAC' THEN stated.happened END) OVER (
           PARTITION BY stated.ue, stated.statedSlot
-          ORDER BY stated.happened NULLS LAST, stated.kind DESC, stated.eventId NULLS LAST
+          ORDER BY stated.happened DESC
+          RANGE BETWEEN UNBOUNDED PRECEDING AND 2000000 PRECEDING
         ),
         9000000000000000000
       )
@@ -1144,26 +1145,7 @@ WITH events AS (
     events.sessionId,
     events.ue,
     events.slot
-), outlived AS (
-  SELECT
-    gathered.sessionId AS survivorId,
-    MAX(_unbroken_traffic.runTill) AS movedTill,
-    MAX(_unbroken_traffic.lastPeriodSince) AS lastPeriodSince
-  FROM gathered AS gathered
-  JOIN _unbroken_traffic AS _unbroken_traffic
-    ON _unbroken_traffic.runAddress = gathered.lastAddress
-  WHERE
-    gathered.released IS NULL
-    AND COALESCE(gathered.restartNoticed, 9000000000000000000) > gathered.lossNoticed
-    AND COALESCE(
-      _unbroken_traffic.runNetwork = REGEXP_REPLACE(LOWER(gathered.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', ''),
-      TRUE
-    )
-    AND _unbroken_traffic.runSince <= GREATEST(gathered.confirmedTill, gathered.lastHappened) + 2000000
-    AND _unbroken_traffic.lastPeriodSince > gathered.lossNoticed + 2000000
-  GROUP BY
-    gathered.sessionId
-), bounded AS (
+), doubted AS (
   SELECT
     gathered.sessionId AS sessionId,
     gathered.ue AS ue,
@@ -1186,40 +1168,180 @@ WITH events AS (
     gathered.released AS released,
     gathered.releasedAddress AS releasedAddress,
     gathered.exited AS exited,
+    gathered.lossNoticed AS lossNoticed,
     gathered.restartNoticed AS restartNoticed,
     gathered.lastLoss AS lastLoss,
-    outlived.survivorId AS survivorId,
-    outlived.movedTill AS movedTill,
-    outlived.lastPeriodSince AS lastPeriodSince,
+    gathered.confirmedTill AS confirmedTill,
     CASE
-      WHEN outlived.lastPeriodSince > gathered.lastLoss + 2000000
+      WHEN gathered.released IS NULL
+      AND COALESCE(gathered.restartNoticed, 9000000000000000000) > gathered.lossNoticed
+      THEN gathered.lastAddress
+    END AS doubtedAddress
+  FROM gathered AS gathered
+), with_traffic AS (
+  SELECT
+    doubted.sessionId AS sessionId,
+    doubted.ue AS ue,
+    doubted.slot AS slot,
+    doubted.producer AS producer,
+    doubted.smf AS smf,
+    doubted.supi AS supi,
+    doubted.gpsi AS gpsi,
+    doubted.pduSeId AS pduSeId,
+    doubted.dnn AS dnn,
+    doubted.sst AS sst,
+    doubted.sd AS sd,
+    doubted.ipv4Addr AS ipv4Addr,
+    doubted.ipv6Prefix AS ipv6Prefix,
+    doubted.lastAddress AS lastAddress,
+    doubted.firstHappened AS firstHappened,
+    doubted.lastHappened AS lastHappened,
+    doubted.firstReceived AS firstReceived,
+    doubted.started AS started,
+    doubted.released AS released,
+    doubted.releasedAddress AS releasedAddress,
+    doubted.exited AS exited,
+    doubted.lossNoticed AS lossNoticed,
+    doubted.restartNoticed AS restartNoticed,
+    doubted.lastLoss AS lastLoss,
+    doubted.confirmedTill AS confirmedTill,
+    doubted.doubtedAddress AS doubtedAddress,
+    _unbroken_traffic.runTill AS runTill,
+    CASE
+      WHEN COALESCE(
+        _unbroken_traffic.runNetwork = REGEXP_REPLACE(LOWER(doubted.dnn), '[.]mnc[0-9]+[.]mcc[0-9]+[.]gprs$', ''),
+        TRUE
+      )
+      AND _unbroken_traffic.lastPeriodSince > doubted.lossNoticed + 2000000
+      AND _unbroken_traffic.runSince <= GREATEST(doubted.confirmedTill, doubted.lastHappened) + 2000000
+      THEN _unbroken_traffic.lastPeriodSince
+    END AS lastPeriodSince
+  FROM doubted AS doubted
+  LEFT JOIN _unbroken_traffic AS _unbroken_traffic
+    ON _unbroken_traffic.runAddress = doubted.doubtedAddress
+), outlived AS (
+  SELECT
+    sessionId,
+    ue,
+    slot,
+    producer,
+    smf,
+    supi,
+    gpsi,
+    pduSeId,
+    dnn,
+    sst,
+    sd,
+    ipv4Addr,
+    ipv6Prefix,
+    lastAddress,
+    firstHappened,
+    lastHappened,
+    firstReceived,
+    started,
+    released,
+    releasedAddress,
+    exited,
+    lossNoticed,
+    restartNoticed,
+    lastLoss,
+    confirmedTill,
+    doubtedAddress,
+    lastPeriodSince,
+    movedTill
+  FROM (
+    SELECT
+      with_traffic.sessionId AS sessionId,
+      with_traffic.ue AS ue,
+      with_traffic.slot AS slot,
+      with_traffic.producer AS producer,
+      with_traffic.smf AS smf,
+      with_traffic.supi AS supi,
+      with_traffic.gpsi AS gpsi,
+      with_traffic.pduSeId AS pduSeId,
+      with_traffic.dnn AS dnn,
+      with_traffic.sst AS sst,
+      with_traffic.sd AS sd,
+      with_traffic.ipv4Addr AS ipv4Addr,
+      with_traffic.ipv6Prefix AS ipv6Prefix,
+      with_traffic.lastAddress AS lastAddress,
+      with_traffic.firstHappened AS firstHappened,
+      with_traffic.lastHappened AS lastHappened,
+      with_traffic.firstReceived AS firstReceived,
+      with_traffic.started AS started,
+      with_traffic.released AS released,
+      with_traffic.releasedAddress AS releasedAddress,
+      with_traffic.exited AS exited,
+      with_traffic.lossNoticed AS lossNoticed,
+      with_traffic.restartNoticed AS restartNoticed,
+      with_traffic.lastLoss AS lastLoss,
+      with_traffic.confirmedTill AS confirmedTill,
+      with_traffic.doubtedAddress AS doubtedAddress,
+      with_traffic.lastPeriodSince AS lastPeriodSince,
+      CASE WHEN NOT with_traffic.lastPeriodSince IS NULL THEN with_traffic.runTill END AS movedTill,
+      ROW_NUMBER() OVER (
+        PARTITION BY with_traffic.sessionId
+        ORDER BY with_traffic.lastPeriodSince DESC, with_traffic.runTill DESC
+      ) AS _w
+    FROM with_traffic AS with_traffic
+  ) AS _t
+  WHERE
+    _w = 1
+), bounded AS (
+  SELECT
+    outlived.sessionId AS sessionId,
+    outlived.ue AS ue,
+    outlived.slot AS slot,
+    outlived.producer AS producer,
+    outlived.smf AS smf,
+    outlived.supi AS supi,
+    outlived.gpsi AS gpsi,
+    outlived.pduSeId AS pduSeId,
+    outlived.dnn AS dnn,
+    outlived.sst AS sst,
+    outlived.sd AS sd,
+    outlived.ipv4Addr AS ipv4Addr,
+    outlived.ipv6Prefix AS ipv6Prefix,
+    outlived.lastAddress AS lastAddress,
+    outlived.firstHappened AS firstHappened,
+    outlived.lastHappened AS lastHappened,
+    outlived.firstReceived AS firstReceived,
+    outlived.started AS started,
+    outlived.released AS released,
+    outlived.releasedAddress AS releasedAddress,
+    outlived.exited AS exited,
+    outlived.restartNoticed AS restartNoticed,
+    outlived.lastLoss AS lastLoss,
+    outlived.doubtedAddress AS doubtedAddress,
+    outlived.lastPeriodSince AS lastPeriodSince,
+    outlived.movedTill AS movedTill,
+    CASE
+      WHEN outlived.lastPeriodSince > outlived.lastLoss + 2000000
       THEN NULL
       WHEN NOT outlived.movedTill IS NULL
-      THEN gathered.lastLoss
-      ELSE gathered.lossNoticed
+      THEN outlived.lastLoss
+      ELSE outlived.lossNoticed
     END AS lossNoticed,
     GREATEST(
-      COALESCE(gathered.confirmedTill, 0),
+      COALESCE(outlived.confirmedTill, 0),
       COALESCE(outlived.movedTill, 0),
-      gathered.lastHappened
+      outlived.lastHappened
     ) AS confirmedTill,
     COALESCE(
-      LEAD(gathered.firstHappened) OVER (
-        PARTITION BY gathered.ue, gathered.slot
-        ORDER BY gathered.firstHappened NULLS LAST, COALESCE(gathered.released, 9000000000000000000) NULLS LAST, gathered.ipv4Addr NULLS LAST, gathered.sessionId NULLS LAST
+      LEAD(outlived.firstHappened) OVER (
+        PARTITION BY outlived.ue, outlived.slot
+        ORDER BY outlived.firstHappened NULLS LAST, COALESCE(outlived.released, 9000000000000000000) NULLS LAST, outlived.ipv4Addr NULLS LAST, outlived.sessionId NULLS LAST
       ),
       9000000000000000000
     ) AS nextHappened,
     COALESCE(
-      LEAD(gathered.firstReceived) OVER (
-        PARTITION BY gathered.ue, gathered.slot
-        ORDER BY gathered.firstHappened NULLS LAST, COALESCE(gathered.released, 9000000000000000000) NULLS LAST, gathered.ipv4Addr NULLS LAST, gathered.sessionId NULLS LAST
+      LEAD(outlived.firstReceived) OVER (
+        PARTITION BY outlived.ue, outlived.slot
+        ORDER BY outlived.firstHappened NULLS LAST, COALESCE(outlived.released, 9000000000000000000) NULLS LAST, outlived.ipv4Addr NULLS LAST, outlived.sessionId NULLS LAST
       ),
       9000000000000000000
     ) AS nextReceived
-  FROM gathered AS gathered
-  LEFT JOIN outlived AS outlived
-    ON outlived.survivorId = gathered.sessionId
+  FROM outlived AS outlived
 ), judged AS (
   SELECT
     bounded.sessionId AS sessionId,
@@ -1245,9 +1367,9 @@ WITH events AS (
     bounded.exited AS exited,
     bounded.restartNoticed AS restartNoticed,
     bounded.lastLoss AS lastLoss,
-    bounded.survivorId AS survivorId,
-    bounded.movedTill AS movedTill,
+    bounded.doubtedAddress AS doubtedAddress,
     bounded.lastPeriodSince AS lastPeriodSince,
+    bounded.movedTill AS movedTill,
     bounded.lossNoticed AS lossNoticed,
     bounded.confirmedTill AS confirmedTill,
     bounded.nextHappened AS nextHappened,
@@ -1689,6 +1811,15 @@ SELECT
   timed.slice AS slice,
   timed.since AS since,
   timed.till AS till,
+  CONCAT(
+    COALESCE(timed.detail, ''),
+    ' ',
+    COALESCE(timed.smf, ''),
+    ' ',
+    COALESCE(timed.network, ''),
+    ' ',
+    COALESCE(timed.slice, '')
+  ) AS lane,
   CASE
     WHEN timed.gainedAt IS NULL
     THEN 0
@@ -1704,13 +1835,7 @@ SELECT
       ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
     ),
     0
-  ) AS tillBefore,
-  DENSE_RANK() OVER (
-    ORDER BY timed.name NULLS LAST, timed.detail NULLS LAST, timed.smf NULLS LAST, timed.network NULLS LAST, timed.slice NULLS LAST
-  ) AS laneId,
-  ROW_NUMBER() OVER (
-    ORDER BY timed.name NULLS LAST, timed.detail NULLS LAST, timed.smf NULLS LAST, timed.network NULLS LAST, timed.slice NULLS LAST, timed.since NULLS LAST, timed.till NULLS LAST, timed.sessionId NULLS LAST
-  ) AS holdingId
+  ) AS tillBefore
 FROM timed AS timed;
 
 -- Each measurement in `usage`, with running totals as differences. A report that was sent twice is here once.
@@ -2719,42 +2844,71 @@ WITH reports AS (
     _holdings.slice AS slice,
     _holdings.since AS since,
     _holdings.till AS till,
+    _holdings.lane AS lane,
     `_holdings`.`sureTill` AS `sureTill`,
     `_holdings`.`countsFrom` AS `countsFrom`,
-    `_holdings`.`tillBefore` AS `tillBefore`,
-    `_holdings`.`laneId` AS `laneId`,
-    `_holdings`.`holdingId` AS `holdingId`
+    `_holdings`.`tillBefore` AS `tillBefore`
   FROM _holdings AS _holdings
 ), lanes AS (
-  SELECT DISTINCT
-    holdings.laneId AS laneId,
+  SELECT
     holdings.name AS laneName,
-    holdings.detail AS detail,
-    holdings.network AS network
+    holdings.lane AS lane,
+    MIN(holdings.detail) AS detail,
+    MIN(holdings.network) AS network,
+    MIN(holdings.dnn) AS laneDnn,
+    MIN(holdings.sst) AS laneSst,
+    MIN(holdings.sd) AS laneSd,
+    MIN(holdings.slice) AS slice
   FROM holdings AS holdings
+  GROUP BY
+    holdings.name,
+    holdings.lane
 ), timeline AS (
   SELECT
-    holdings.laneId AS laneId,
+    holdings.name AS name,
+    holdings.lane AS lane,
     holdings.since AS moment,
-    holdings.holdingId AS holdingId,
+    holdings.till AS till,
+    holdings.sessionId AS sessionId,
+    holdings.ue AS ue,
+    COALESCE(holdings.supi, '') AS supi,
+    holdings.tillBefore AS tillBefore,
+    holdings.sureTill AS sureTill,
+    COALESCE(holdings.countsFrom, 0) AS countsFrom,
     NULL AS usageId,
     NULL AS reach,
     NULL AS countsFromSession,
     NULL AS reportedSupi,
-    NULL AS reportedSlice
+    NULL AS laneDnn,
+    NULL AS laneSst,
+    NULL AS laneSd,
+    NULL AS sameSlice
   FROM holdings AS holdings
   UNION ALL
   SELECT
-    lanes.laneId AS laneId,
+    reports.name AS name,
+    lanes.lane AS lane,
     reports.periodEnd AS moment,
-    NULL AS holdingId,
+    NULL AS till,
+    NULL AS sessionId,
+    NULL AS ue,
+    NULL AS supi,
+    NULL AS tillBefore,
+    NULL AS sureTill,
+    NULL AS countsFrom,
     reports.eventId AS usageId,
     reports.reach AS reach,
     reports.countsFromSession AS countsFromSession,
     reports.supi AS reportedSupi,
-    (
-      CAST(reports.sst AS STRING) || '-' || COALESCE(reports.sd, 'FFFFFF')
-    ) AS reportedSlice
+    lanes.laneDnn AS laneDnn,
+    lanes.laneSst AS laneSst,
+    lanes.laneSd AS laneSd,
+    COALESCE(
+      lanes.slice = (
+        CAST(reports.sst AS STRING) || '-' || COALESCE(reports.sd, 'FFFFFF')
+      ),
+      TRUE
+    ) AS sameSlice
   FROM reports AS reports
   JOIN lanes AS lanes
     ON lanes.laneName = reports.name
@@ -2766,52 +2920,97 @@ WITH reports AS (
     )
 ), latest AS (
   SELECT
-    timeline.laneId AS laneId,
-    timeline.moment AS moment,
     timeline.usageId AS usageId,
+    timeline.moment AS moment,
     timeline.reach AS reach,
     timeline.countsFromSession AS countsFromSession,
     timeline.reportedSupi AS reportedSupi,
-    timeline.reportedSlice AS reportedSlice,
-    MAX(timeline.holdingId) OVER (
-      PARTITION BY timeline.laneId
-      ORDER BY timeline.moment NULLS LAST, timeline.holdingId
+    timeline.laneDnn AS dnn,
+    timeline.laneSst AS sst,
+    timeline.laneSd AS sd,
+    timeline.sameSlice AS sameSlice,
+    LAST_VALUE(timeline.sessionId) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
       ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
-    ) AS latestId
+    ) AS sessionId,
+    LAST_VALUE(timeline.ue) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS ue,
+    NULLIF(
+      LAST_VALUE(timeline.supi) IGNORE NULLS OVER (
+        PARTITION BY timeline.name, timeline.lane
+        ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+        ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      ''
+    ) AS supi,
+    LAST_VALUE(CASE WHEN timeline.usageId IS NULL THEN timeline.moment END) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS since,
+    LAST_VALUE(timeline.till) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS till,
+    LAST_VALUE(timeline.tillBefore) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS tillBefore,
+    LAST_VALUE(timeline.sureTill) IGNORE NULLS OVER (
+      PARTITION BY timeline.name, timeline.lane
+      ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+      ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+    ) AS sureTill,
+    NULLIF(
+      LAST_VALUE(timeline.countsFrom) IGNORE NULLS OVER (
+        PARTITION BY timeline.name, timeline.lane
+        ORDER BY timeline.moment NULLS LAST, timeline.till, timeline.tillBefore NULLS LAST
+        ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW
+      ),
+      0
+    ) AS countsFrom
   FROM timeline AS timeline
 ), fitting AS (
   SELECT
     latest.usageId AS usageId,
-    holdings.sessionId AS sessionId,
-    holdings.ue AS ue,
-    holdings.supi AS supi,
-    holdings.dnn AS dnn,
-    holdings.sst AS sst,
-    holdings.sd AS sd,
-    COALESCE(holdings.slice, '') AS slice,
-    holdings.since AS since,
-    holdings.countsFrom AS countsFrom,
+    latest.sessionId AS sessionId,
+    latest.ue AS ue,
+    latest.supi AS supi,
+    latest.dnn AS dnn,
+    latest.sst AS sst,
+    latest.sd AS sd,
+    COALESCE((
+      CAST(latest.sst AS STRING) || '-' || COALESCE(latest.sd, 'FFFFFF')
+    ), '') AS slice,
+    latest.since AS since,
+    latest.countsFrom AS countsFrom,
     CASE
-      WHEN holdings.tillBefore > CASE WHEN latest.countsFromSession THEN latest.moment ELSE latest.reach END
+      WHEN latest.tillBefore > CASE WHEN latest.countsFromSession THEN latest.moment ELSE latest.reach END
       THEN 1
       ELSE 0
     END AS shared,
-    CASE WHEN latest.moment <= holdings.sureTill THEN 1 ELSE 0 END AS sure,
+    CASE WHEN latest.moment <= latest.sureTill THEN 1 ELSE 0 END AS sure,
     CASE
-      WHEN COALESCE(holdings.slice = latest.reportedSlice, TRUE)
+      WHEN latest.sameSlice
       AND NOT (
-        latest.countsFromSession AND holdings.till < latest.moment
+        latest.countsFromSession AND latest.till < latest.moment
       )
       THEN 1
       ELSE 2
     END AS choice
   FROM latest AS latest
-  JOIN holdings AS holdings
-    ON holdings.holdingId = latest.latestId
   WHERE
     NOT latest.usageId IS NULL
-    AND GREATEST(holdings.till, holdings.tillBefore) > latest.reach
-    AND COALESCE(holdings.supi = latest.reportedSupi, TRUE)
+    AND (
+      latest.till > latest.reach OR latest.tillBefore > latest.reach
+    )
+    AND COALESCE(latest.supi = latest.reportedSupi, TRUE)
 ), best AS (
   SELECT
     usageId,

@@ -57,12 +57,11 @@ timed AS (
   FROM with_neighbours
 )
 SELECT sessionId, ue, supi, dnn, sst, sd, name, detail, network, slice, since, till,
+  concat(detail, ' ', smf, ' ', network, ' ', slice) AS lane,
   -- A period that ends later than this may hold the bytes of somebody unknown.
   CASE WHEN gainedAt IS NULL THEN 0 WHEN endsInAGap THEN till ELSE _never() END AS sureTill,
   -- Where a running total under this name began with the session.
   CASE WHEN gainedAt <= started + _skew() THEN started END AS countsFrom,
   coalesce(max(CASE WHEN till > since THEN till END) OVER (PARTITION BY name, detail, smf, network, slice
-    ORDER BY since, till, sessionId ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING), 0) AS tillBefore,
-  dense_rank() OVER (ORDER BY name, detail, smf, network, slice) AS laneId,
-  row_number() OVER (ORDER BY name, detail, smf, network, slice, since, till, sessionId) AS holdingId
+    ORDER BY since, till, sessionId ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING), 0) AS tillBefore
 FROM timed;

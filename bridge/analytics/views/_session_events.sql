@@ -8,8 +8,8 @@ WITH stated AS (
 -- An event that names no slot belongs to the one that has its address. If it names no address either, it belongs
 -- to the only slot that its UE ever used in that data network, or at all, or else to the only open one.
 lacking AS (
-  SELECT *, CASE WHEN statedSlot IS NOT NULL THEN
-    coalesce(lead(happened) OVER (PARTITION BY ue, statedSlot ORDER BY happened, kind DESC, eventId), _never()) END AS holdsTill
+  SELECT *, CASE WHEN statedSlot IS NOT NULL THEN coalesce(min(CASE WHEN kind != 'MAC' THEN happened END) OVER (
+    PARTITION BY ue, statedSlot ORDER BY happened DESC RANGE BETWEEN UNBOUNDED PRECEDING AND _skew() PRECEDING), _never()) END AS holdsTill
   FROM stated WHERE ueLacksNumbers
 ),
 slotted AS (

@@ -24,12 +24,20 @@ gathered AS (
   FROM events
   GROUP BY sessionId, ue, slot
 ),
+doubted AS (
+  SELECT *, CASE WHEN released IS NULL AND coalesce(restartNoticed, _never()) > lossNoticed THEN lastAddress END AS doubtedAddress
+  FROM gathered
+),
+-- Reports about its address that go on through the loss show that it outlived it.
+with_traffic AS (
+  SELECT doubted.*, runTill, CASE WHEN _agree(runNetwork, _network(dnn)) AND lastPeriodSince > lossNoticed + _skew()
+    AND runSince <= greatest(confirmedTill, lastHappened) + _skew() THEN lastPeriodSince END AS lastPeriodSince
+  FROM doubted LEFT JOIN _unbroken_traffic ON runAddress = doubtedAddress
+),
 outlived AS (
-  SELECT sessionId AS survivorId, max(runTill) AS movedTill, max(lastPeriodSince) AS lastPeriodSince
-  FROM gathered JOIN _unbroken_traffic ON runAddress = lastAddress
-  WHERE released IS NULL AND coalesce(restartNoticed, _never()) > lossNoticed AND _agree(runNetwork, _network(dnn))
-    AND runSince <= greatest(confirmedTill, lastHappened) + _skew() AND lastPeriodSince > lossNoticed + _skew()
-  GROUP BY sessionId
+  SELECT * EXCLUDE (runTill), CASE WHEN lastPeriodSince IS NOT NULL THEN runTill END AS movedTill
+  FROM with_traffic
+  QUALIFY row_number() OVER (PARTITION BY sessionId ORDER BY lastPeriodSince DESC NULLS LAST, runTill DESC) = 1
 ),
 bounded AS (
   SELECT * EXCLUDE (lossNoticed, confirmedTill),
@@ -37,7 +45,7 @@ bounded AS (
     greatest(coalesce(confirmedTill, 0), coalesce(movedTill, 0), lastHappened) AS confirmedTill,
     coalesce(lead(firstHappened) OVER in_slot, _never()) AS nextHappened,
     coalesce(lead(firstReceived) OVER in_slot, _never()) AS nextReceived
-  FROM gathered LEFT JOIN outlived ON survivorId = sessionId
+  FROM outlived
   WINDOW in_slot AS (PARTITION BY ue, slot ORDER BY firstHappened, coalesce(released, _never()), ipv4Addr, sessionId)
 ),
 judged AS (

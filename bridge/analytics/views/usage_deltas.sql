@@ -7,30 +7,42 @@
 CREATE OR REPLACE VIEW usage_deltas AS
 WITH reports AS (SELECT * FROM _usage_once),
 holdings AS (SELECT * FROM _holdings),
-lanes AS (SELECT DISTINCT laneId, name AS laneName, detail, network FROM holdings),
+lanes AS (
+  SELECT name AS laneName, lane, min(detail) AS detail, min(network) AS network, min(dnn) AS laneDnn,
+    min(sst) AS laneSst, min(sd) AS laneSd, min(slice) AS slice
+  FROM holdings GROUP BY name, lane
+),
 -- In each lane that a report could be about, find the last holder that came before the report's end.
 timeline AS (
-  SELECT laneId, since AS moment, holdingId FROM holdings
+  SELECT name, lane, since AS moment, till, sessionId, ue, coalesce(supi, '') AS supi, tillBefore, sureTill,
+    coalesce(countsFrom, 0) AS countsFrom
+  FROM holdings
   UNION ALL BY NAME
-  SELECT laneId, periodEnd AS moment, eventId AS usageId, reach, countsFromSession,
-    supi AS reportedSupi, _slice(sst, sd) AS reportedSlice
+  SELECT name, lane, periodEnd AS moment, eventId AS usageId, reach, countsFromSession, supi AS reportedSupi,
+    laneDnn, laneSst, laneSd, _agree(slice, _slice(sst, sd)) AS sameSlice
   FROM reports JOIN lanes ON laneName = name
   WHERE _agree(coalesce(slot, host), detail) AND _agree(_network(dnn), network)
 ),
 latest AS (
-  SELECT * EXCLUDE (holdingId),
-    max(holdingId) OVER (PARTITION BY laneId ORDER BY moment, holdingId NULLS FIRST ROWS UNBOUNDED PRECEDING) AS latestId
+  SELECT usageId, moment, reach, countsFromSession, reportedSupi, laneDnn AS dnn, laneSst AS sst, laneSd AS sd, sameSlice,
+    last_value(sessionId IGNORE NULLS) OVER so_far AS sessionId, last_value(ue IGNORE NULLS) OVER so_far AS ue,
+    nullif(last_value(supi IGNORE NULLS) OVER so_far, '') AS supi,
+    last_value(CASE WHEN usageId IS NULL THEN moment END IGNORE NULLS) OVER so_far AS since,
+    last_value(till IGNORE NULLS) OVER so_far AS till, last_value(tillBefore IGNORE NULLS) OVER so_far AS tillBefore,
+    last_value(sureTill IGNORE NULLS) OVER so_far AS sureTill,
+    nullif(last_value(countsFrom IGNORE NULLS) OVER so_far, 0) AS countsFrom
   FROM timeline
+  WINDOW so_far AS (PARTITION BY name, hash(lane) ORDER BY moment, till NULLS FIRST, tillBefore ROWS UNBOUNDED PRECEDING)
 ),
 -- A report's slice only decides between holders, since a UPF may always give the same wrong one.
 -- A count from a session's start is of the session that is open at its end.
 fitting AS (
-  SELECT usageId, sessionId, ue, supi, dnn, sst, sd, coalesce(slice, '') AS slice, since, countsFrom,
+  SELECT usageId, sessionId, ue, supi, dnn, sst, sd, coalesce(_slice(sst, sd), '') AS slice, since, countsFrom,
     CASE WHEN tillBefore > CASE WHEN countsFromSession THEN moment ELSE reach END THEN 1 ELSE 0 END AS shared,
     CASE WHEN moment <= sureTill THEN 1 ELSE 0 END AS sure,
-    CASE WHEN _agree(slice, reportedSlice) AND NOT (countsFromSession AND till < moment) THEN 1 ELSE 2 END AS choice
-  FROM latest JOIN holdings ON holdingId = latestId
-  WHERE usageId IS NOT NULL AND greatest(till, tillBefore) > reach AND _agree(supi, reportedSupi)
+    CASE WHEN sameSlice AND NOT (countsFromSession AND till < moment) THEN 1 ELSE 2 END AS choice
+  FROM latest
+  WHERE usageId IS NOT NULL AND (till > reach OR tillBefore > reach) AND _agree(supi, reportedSupi)
 ),
 best AS (SELECT * FROM fitting QUALIFY choice = min(choice) OVER (PARTITION BY usageId)),
 verdicts AS (
