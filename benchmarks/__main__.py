@@ -11,12 +11,12 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import acks, limits, refusals, report, throughput, views
+from benchmarks import acks, fleets, limits, refusals, report, throughput, views
 from benchmarks.contestants import Arena
 from bridge.errors import BridgeError, Permanent
 from bridge.sandbox.kafka import ApacheKafka
 
-_PARTS = ("throughput", "acks", "limits", "refusals", "views")
+_PARTS = ("throughput", "acks", "limits", "refusals", "fleets", "views")
 
 
 async def _measure(arguments: argparse.Namespace) -> None:
@@ -30,6 +30,7 @@ async def _measure(arguments: argparse.Namespace) -> None:
         "acks": acks.measure,
         "limits": limits.measure,
         "refusals": refusals.measure,
+        "fleets": fleets.measure,
         "views": views.measure,
     }
     targets = []

@@ -100,7 +100,7 @@ class Bridge:
 
         # Subscriptions and acks out.
         nrf = self._core.nrf
-        self._goals = Goals(self._tokens, nrf, self._store.entries, self.background)
+        self._goals = Goals(self._tokens, nrf, self._store, self.background)
         self._goals.configure(loaded)
         self._election = Election(publisher.cluster, self._store.catch_up)
         self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, pipeline)

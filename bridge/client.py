@@ -5,7 +5,8 @@ import json
 import os
 import re
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, KeysView, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from bridge.avro import framing
 from bridge.avro.catalog import ACK_RESULTS, ACKS, Record
 from bridge.config import loader
 from bridge.config.settings import Kafka, SchemaRegistry
-from bridge.config.topics import event_topics
+from bridge.config.topics import readable_topics
 from bridge.errors import BridgeError, Permanent, Transient
 from bridge.kafka import reader, registry
 from bridge.kafka.cluster import Cluster
@@ -33,6 +34,7 @@ __all__ = ["AckResult", "BridgeError", "Client", "Event", "Skipped", "decode"]
 
 _MAX_EARLY_RESULTS = 10_000
 _CLOSING_TIME = 3.0
+_MOST_WAITING = 1000  # events in `for_each` that wait for their turn
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,24 @@ class Event:
 
     def __getitem__(self, column: str) -> Any:
         return self.record[column]
+
+    def __contains__(self, column: object) -> bool:
+        return column in self.record
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.record)
+
+    def keys(self) -> KeysView[str]:
+        return self.record.keys()
+
+    def get(self, column: str, default: Any = None) -> Any:
+        return self.record.get(column, default)
+
+    @property
+    def age(self) -> float:
+        """The seconds since the bridge received it, by this machine's clock."""
+        moment: datetime = self.record.get("receivedAt") or self.record["finishedAt"]
+        return time.time() - moment.timestamp()
 
 
 @dataclass(frozen=True)
@@ -136,7 +156,8 @@ class Client:
     ) -> AsyncGenerator[Event, None]:
         """Events by name (`PDU_SES_EST`), topic (`smf.pdu-ses-est`) or API (`af`). With no names, all.
 
-        `usage` and `feed` are read only when they are named. `since` is a time, or how long ago.
+        Other topics, such as `usage` or `ack-results`, are read only when they are named.
+        `since` is a time, or how long ago.
 
         With a `group`, its members share the partitions and resume where they stopped, and an event counts
         as handled when the next is asked for. Without one, `follow=False` ends at today's last event.
@@ -144,7 +165,7 @@ class Client:
         Junk is skipped with a warning. An event under an unknown schema raises, since skipping it would lose
         it. With `on_skip`, both go there instead.
         """
-        topics = event_topics(names)
+        topics = readable_topics(names)
         start: float | None = 0 if from_beginning else None
         if since is not None:
             start = max(
@@ -170,23 +191,31 @@ class Client:
     ) -> None:
         """Like `events` with a group, but events are handled side by side, until this is cancelled.
 
+        Those with the same key, which is nearly always their UE, are handled one after another, in order.
         An event counts as handled when `handle` returns, so one that is interrupted is offered again.
         An exception from `handle` ends it.
         """
-        room = asyncio.Semaphore(at_once)
+        running_room, room = asyncio.Semaphore(at_once), asyncio.Semaphore(at_once + _MOST_WAITING)
+        lines: dict[str, deque[tuple[Event, Finish]]] = {}  # by key
 
-        async def work(event: Event, finish: Finish) -> None:
-            await handle(event)
-            finish()
-            room.release()
+        async def work(key: str) -> None:
+            while lines[key]:
+                event, finish = lines[key].popleft()
+                async with running_room:
+                    await handle(event)
+                finish()
+                room.release()
+            del lines[key]
 
-        messages = reader.read_in_group(self._cluster, event_topics(names), group, from_beginning)
+        messages = reader.read_in_group(self._cluster, readable_topics(names), group, from_beginning)
         try:
             async with aclosing(messages), asyncio.TaskGroup() as running:
                 async for message, finish in messages:
                     if event := await self._event(message, on_skip):
                         await room.acquire()
-                        running.create_task(work(event, finish))
+                        if event.key not in lines:
+                            running.create_task(work(event.key))
+                        lines.setdefault(event.key, deque()).append((event, finish))
                     else:
                         finish()
         except ExceptionGroup as failures:

@@ -3,6 +3,7 @@
 import logging
 import re
 import sys
+import time
 import traceback
 from typing import Any
 
@@ -69,3 +70,28 @@ class _Libraries(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
         log.error(scrub(record.getMessage()), library=record.name, exc_info=error)
+
+
+class SparingLog:
+    """For what may happen to each UE of a fleet. It logs each kind of line once a minute, with a count."""
+
+    def __init__(
+        self, context: dict[str, Any] | None = None, said: dict[str, tuple[float, int]] | None = None
+    ) -> None:
+        self._context = context or {}
+        self._said = (
+            {} if said is None else said
+        )  # by text: when it was last logged, and how often it has come
+
+    def bind(self, **context: Any) -> "SparingLog":
+        return SparingLog(self._context | context, self._said)
+
+    def __getattr__(self, level: str) -> Any:
+        def write(text: str, **more: Any) -> None:
+            at, count = self._said.get(text, (-60.0, 0))
+            if time.monotonic() - at >= 60:
+                at = time.monotonic()
+                getattr(log, level)(text, **self._context, **more, so_far=count + 1)
+            self._said[text] = at, count + 1
+
+        return write

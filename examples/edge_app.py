@@ -5,12 +5,18 @@ In place of a configuration it takes HOST:PORT [PREFIX].
 
 import asyncio
 import sys
+from contextlib import suppress
 from functools import partial
 
 from bridge.client import Client, Event
 
+PATIENCE = 10  # how many seconds your SMF holds a path change for its ack
+
 
 async def relocate(client: Client, event: Event) -> None:
+    if event.age > PATIENCE:  # as after a pause: the SMF has long gone on without us
+        print(f"{event['sourceDnai']} -> {event['targetDnai']}: skipped, {event.age:.0f} s old", flush=True)
+        return
     # Move the UE's state to the new site here. The SMF holds the new path until the ack comes.
     if event["ackToken"]:
         route = {"dnai": event["targetDnai"], "routeProfId": "low-latency"} if event["targetDnai"] else None
@@ -21,10 +27,11 @@ async def relocate(client: Client, event: Event) -> None:
 async def main(where: str, more: str = "sbi") -> None:
     client = Client.from_config(more) if where == "-c" else Client(where, topic_prefix=more)
     async with client:
-        # Relocations run side by side. One that is interrupted is offered again at the next start.
+        # UEs are handled side by side, each in order. An interrupted event comes again at the next start.
         await client.for_each(
             partial(relocate, client), "UP_PATH_CH", group=f"{client.topic_prefix}-edge-app"
         )
 
 
-asyncio.run(main(*sys.argv[1:]))
+with suppress(KeyboardInterrupt):
+    asyncio.run(main(*sys.argv[1:]))

@@ -9,10 +9,10 @@ import pytest
 
 from bridge.client import BridgeError, Client
 from bridge.sandbox.waiting import until
-from tests.support.decoding import decode, path_change
+from tests.support.decoding import decode, established, path_change
 from tests.support.examples import notification
 from tests.support.topics import create, records, with_bad_header
-from tests.support.world import ROOT, cli, run
+from tests.support.world import ROOT, cli, notif_uri, post, run
 
 EST = "smf.pdu-ses-est"
 
@@ -24,7 +24,7 @@ async def client(world, apache):
 
 
 async def publish(world, *marks, partition=0):
-    await world.produce(EST, *(record.value for record in records(*marks)), partition=partition)
+    await world.produce(EST, *(record.value for record in records(*marks)), keys=marks, partition=partition)
 
 
 async def take(events, count):
@@ -114,3 +114,33 @@ async def test_only_committed_records_are_read(world, admin, client):
         async with world.transaction(commit=mark == "committed") as producer:
             producer.produce(name, records(mark)[0].value)
     assert [event["dnn"] async for event in client.events(from_beginning=True, follow=False)] == ["committed"]
+
+
+async def test_for_each_keeps_each_ues_order_and_lets_other_ues_pass(world):
+    bridge, handled, other_passed = await world.bridge(), [], asyncio.Event()
+    events = [established(pduSeId=1), established(pduSeId=2), established("imsi-001010000000002", pduSeId=3)]
+    await post(notif_uri(bridge), notification("smf", *events))
+
+    async def handle(event):
+        if event["pduSeId"] == 1:
+            await other_passed.wait()
+        handled.append(event)
+        other_passed.set()
+
+    async with Client.from_config(bridge.config) as client:
+        handling = asyncio.create_task(
+            client.for_each(handle, "PDU_SES_EST", group=world.prefix, from_beginning=True, at_once=2)
+        )
+        await until(lambda: len(handled) == 3, "all three")
+        handling.cancel()
+        await asyncio.wait([handling])
+        assert [event async for event in client.events("ack-results", follow=False)] == []
+    assert [event["pduSeId"] for event in handled] == [3, 1, 2]
+    event = handled[0]
+    assert ("supi" in event, "nothing" in event, event.get("nothing", 5), dict(event)) == (
+        True,
+        False,
+        5,
+        event.record,
+    )
+    assert 0 < event.age < 120

@@ -19,7 +19,7 @@ from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning.state import STATES
 from bridge.subscriptions.store import Store
 from bridge.verdict.judge import Facts, Finding, Verdict, judge
-from bridge.verdict.standings import Standing, standings
+from bridge.verdict.standings import Standing, Standings
 
 _TOP_DEVIATIONS = 10
 
@@ -37,6 +37,7 @@ class Status:
     _started: float = field(default_factory=time.time)
 
     def __post_init__(self) -> None:
+        self._standings = Standings(self.goals, self.store)
         # A series that starts at 0 lets an alert see its first increase.
         for outcome in OUTCOMES:
             metrics.ACKS.add(outcome, count=0)
@@ -55,7 +56,7 @@ class Status:
     def report(self) -> Json:
         spool, cluster = self.publisher.spool, self.publisher.cluster
         deviations = Counter(metrics.DEVIATIONS.counts).most_common(_TOP_DEVIATIONS)
-        rows = standings(self.goals, self.store)
+        rows = self._standings.all()
         verdict, tallies = self._judged(rows), sorted(self.refusals.tallies.values(), key=lambda t: -t.count)
         broken, refused = {found.slot for found in verdict.problems}, Counter[str | None]()
         for tally in tallies:
@@ -103,7 +104,7 @@ class Status:
         metrics.LEADER.set(self.election.leading)
         metrics.CONFIG_OK.set(self.configuration.error is None)
         metrics.IN_FLIGHT_BYTES.set(self.budget.used)
-        rows = standings(self.goals, self.store)
+        rows = self._standings.all()
         verdict = self._judged(rows)
         metrics.HEALTHY.set(verdict.healthy)
         for gauge, findings in ((metrics.PROBLEMS, verdict.problems), (metrics.WARNINGS, verdict.warnings)):
@@ -117,11 +118,12 @@ class Status:
             metrics.SPOOL_BYTES.set(spool.size)
             metrics.SPOOL_LIMIT_BYTES.set(spool.options.max_size)
             metrics.SPOOL_AGE_SECONDS.set(spool.age)
-        states = Counter((row.entry.subscription, row.state) for row in rows)
-        last_event_at: dict[str, float] = {}
-        for slot, own in self.store.evidence.own.items():
-            name = slot.partition("@")[0]
-            last_event_at[name] = max(own.at, last_event_at.get(name, 0))
+        states, last_event_at = Counter[tuple[str, str]](), dict[str, float]()
+        for row in rows:
+            name = row.entry.subscription
+            own = {row.state: 1} if row.states is None else row.states
+            states.update({(name, state): count for state, count in own.items()})
+            last_event_at[name] = max(row.last_event_at or 0, last_event_at.get(name, 0))
         metrics.SUBSCRIPTIONS.clear()
         metrics.LAST_EVENT.clear()
         for name in self.goals.settings.subscriptions:
@@ -167,9 +169,11 @@ def _subscription(standing: Standing, refused: int, broken: bool) -> Json:
     return {
         "name": entry.subscription,
         "producer": entry.producer,
-        "apiRoot": standing.goal.source.root if standing.goal else None,
+        "apiRoot": (standing.goal and standing.goal.source.root) or None,
         "instance": entry.instance,
         "state": standing.state,
+        "ues": standing.states,
+        "errors": [{"error": error, "count": count} for error, count in standing.errors],
         "healthy": not broken,
         "error": standing.error,
         "remark": entry.remark,

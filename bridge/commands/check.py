@@ -29,6 +29,8 @@ async def check(arguments: Namespace) -> int:
     settings = loaded.settings
     tls.check_files(settings)
     counts = f"{len(settings.producers)} producers, {len(settings.subscriptions)} subscriptions"
+    if ues := sum(len(subscription.ues or ()) for subscription in settings.subscriptions.values()):
+        counts += f", {ues} UEs"
     print(f"ok    {arguments.config}: {counts}")
     for remark in notes(loaded):
         print(f"note  {remark}")

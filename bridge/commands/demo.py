@@ -23,7 +23,7 @@ from bridge.sandbox.process import BridgeProcess
 from bridge.sandbox.waiting import free_port, until
 from bridge.tasks import Tasks
 
-_UES, _STEPS, _RATE = 4, 60, 25
+_UES, _STEPS, _RATE = 4, 66, 25
 _SESSION_EVENTS = ["PDU_SES_EST", "PDU_SES_REL", "QFI_ALLOC", "QOS_MON", "RAT_TY_CH", "UP_PATH_CH"]
 _NOT_SHOWN = {
     *("eventId", "receivedAt", "producer", "subscription", "notifId", "event", "timeStamp", "startTime"),

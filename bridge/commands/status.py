@@ -78,10 +78,21 @@ def _show(report: Any) -> None:
     for warning in report["warnings"]:
         print(printable(f"warning about {warning['what']}: {warning['error']}"))
     print()
-    _table(_SUBSCRIPTIONS, report["subscriptions"])
+    _table(_SUBSCRIPTIONS, [row | {"state": _state(row)} for row in report["subscriptions"]])
+    for row in report["subscriptions"]:
+        for common in row.get("errors", ()):
+            print(printable(f"{common['count']} UEs of {row['name']}: {common['error']}"))
     if report["refusals"]:
         print()
         _table(_REFUSALS, report["refusals"])
+
+
+def _state(row: Any) -> Any:
+    """A fleet's is its counts."""
+    return (
+        ", ".join(f"{count} {state}" for state, count in sorted((row.get("ues") or {}).items()))
+        or row["state"]
+    )
 
 
 def _table(columns: dict[str, str], rows: list[Any]) -> None:

@@ -7,12 +7,14 @@ from argparse import Namespace
 from bridge.avro.catalog import STATE
 from bridge.config.loader import load
 from bridge.errors import BridgeError, Permanent, Transient
+from bridge.events.source import Slot
 from bridge.events.tokens import Tokens
 from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
 from bridge.kafka.publisher import Publisher
 from bridge.sbi.core import Core
 from bridge.subscriptions.actions.delete import delete
+from bridge.subscriptions.actions.job import Context
 from bridge.subscriptions.feed import feed_of
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.state import UNSUBSCRIBED, Cause, Entry, Phase
@@ -30,9 +32,11 @@ async def unsubscribe(arguments: Namespace) -> int:
     publisher, tasks, gate = Publisher(cluster, spool=None), Tasks(), asyncio.Semaphore(_AT_ONCE)
     store = Store(cluster, publisher.writer, feed_of(publisher))
 
+    context = Context(core, tokens, store, None, lambda: True)
+
     async def remove(slot: str) -> list[BridgeError]:
         async with gate:
-            return await _remove(store.entries[slot], store, core, tokens)
+            return await _remove(store.entries[slot], store, context)
 
     async with cluster, publisher:
         await topics.require(cluster, STATE)
@@ -48,6 +52,9 @@ async def unsubscribe(arguments: Namespace) -> int:
             ) from None
         finally:
             await tasks.finish()
+    of_fleets = [errors[0] for slot, errors in zip(slots, failures, strict=True) if errors and "#" in slot]
+    if of_fleets:
+        print(f"{len(of_fleets)} UEs of fleets: refused from now on, but not deleted: {of_fleets[0]}")
     print(f"Removed {failures.count([])} of {len(failures)} subscriptions.")
     if core.nrf and core.nrf.options.registers:
         await asyncio.sleep(_NOTICE_TIME)
@@ -60,7 +67,7 @@ def _exists(entry: Entry) -> bool:
     return bool(entry.leftovers) or entry.phase not in (Phase.DELETED, Phase.IMPLICIT)
 
 
-async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> list[BridgeError]:
+async def _remove(entry: Entry, store: Store, context: Context) -> list[BridgeError]:
     now, remaining = time.time(), []
     failures: list[BridgeError] = []
     if entry.phase is Phase.ACTIVE and entry.resource is None:
@@ -72,13 +79,12 @@ async def _remove(entry: Entry, store: Store, core: Core, tokens: Tokens) -> lis
         )
     for leftover in entry.leftovers:
         try:
-            await delete(leftover, core, tokens, core.client.request)
+            await delete(leftover, context.core, context.tokens, context.request)
         except BridgeError as error:
             failures.append(error)
             remaining += [leftover] if isinstance(error, Transient) else []
     await store.save(entry.but(leftovers=tuple(remaining)), overrule=True)
-    print(
-        f"{entry.slot}: "
-        + (f"refused from now on, but not deleted: {failures[0]}" if failures else "removed")
-    )
+    if not Slot.parse(entry.slot).member:
+        outcome = f"refused from now on, but not deleted: {failures[0]}" if failures else "removed"
+        print(f"{entry.slot}: {outcome}")
     return failures

@@ -55,10 +55,11 @@ def decoded(raw: bytes, guess_utf16: bool = False) -> str:
 
 
 class Document:
-    def __init__(self, path: Path, only: str | None = None) -> None:
+    def __init__(self, path: Path, only: str | None = None, stamps: dict[Path, Stamp] | None = None) -> None:
         """With `only`, nothing but that section is read, so the others may refer to what is not there."""
         self.path = path
-        self.stamps = {path: stamp(path)}  # of this file and those that it refers to
+        self.stamps = {} if stamps is None else stamps  # of this file and those that it refers to
+        self.stamps[path] = stamp(path)
         self.empty: list[Place] = []  # the keys that have no value
         self.misread: list[Violation] = []  # secrets of which YAML or `${…}` takes a part for its own syntax
         self._lines: dict[Place, int] = {}

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from bridge.config import request, secrets
+from bridge.config import fleets, request, secrets
 from bridge.config.document import Document, Stamp, spell, unknown
 from bridge.config.settings import Section, Settings
 from bridge.errors import BadConfiguration
@@ -46,9 +46,12 @@ class Loaded:
         return max(changed for changed, _, _ in self.stamps.values()) / 1e9
 
 
-def load(path: Path) -> Loaded:
-    """Read a configuration, or raise Permanent with the line of each fault."""
-    document = Document(path)
+def load(path: Path, seen: dict[Path, Stamp] | None = None) -> Loaded:
+    """Read a configuration, or raise Permanent with the line of each fault.
+
+    `seen` is filled with the stamps of the files that were read, also if it fails.
+    """
+    document = Document(path, stamps=seen)
     settings = _validate(Settings, document)
     faults = list(_references(settings))
     if ("pseudonyms",) in document.empty:  # taking this for "off" would publish what was meant to be hidden
@@ -56,6 +59,12 @@ def load(path: Path) -> Loaded:
     subscriptions = dict(settings.subscriptions)
     for name, subscription in subscriptions.items():
         producer = settings.producers.get(subscription.producer)
+        if ("subscriptions", name, "ues") in document.empty:  # taking this for "none given" would mean any UE
+            faults.append((("subscriptions", name, "ues"), "needs a list of UEs, or {file: PATH}"))
+        if subscription.ues is not None:
+            ues, own = fleets.read(subscription.ues, path.parent, document.stamps)
+            subscription = subscription.model_copy(update={"ues": ues})
+            faults += [(("subscriptions", name, "ues", *place), message) for place, message in own]
         if producer and not subscription.implicit:
             subscriptions[name], own = request.build(producer, subscription, settings.sbi.alt_addresses)
             faults += [(("subscriptions", name, *place), message) for place, message in own]

@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
-from bridge.config.document import stamp
+from bridge.config.document import Stamp, stamp
 from bridge.config.loader import Loaded, load
 from bridge.config.notes import doubtful_secrets
 from bridge.config.settings import Settings
@@ -14,6 +15,7 @@ from bridge.logs import log, scrub
 
 _LIVE = ("secret", "producers", "subscriptions")
 _LOOK_EVERY = 0.5
+_WRITING_TIME = 5.0
 
 
 class Reloader:
@@ -38,23 +40,30 @@ class Reloader:
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self.requested.wait(), _LOOK_EVERY)
-            now = {path: stamp(path) for path in self._loaded.stamps}
+            now = {path: stamp(path) for path in taken}
             # Half a file can be valid, and would delete subscriptions. So it must first hold still.
             if self.requested.is_set() or (now != taken and now == last):
+                at_once = self.requested.is_set()
                 self.requested.clear()
-                taken = now = self._loaded.stamps if await self._reload() else now
+                now = {}
+                await self._reload(now, at_once)
+                taken = now
             last = now
 
-    async def _reload(self) -> bool:
+    async def _reload(self, seen: dict[Path, Stamp], at_once: bool) -> None:
         running = self._loaded.settings
         try:
-            loaded = await asyncio.to_thread(load, self._loaded.path)
+            loaded = await asyncio.to_thread(load, self._loaded.path, seen)
             if running.nrf is None and loaded.settings.nrf is not None:
                 raise Permanent("adding the `nrf` section needs a restart")
         except Permanent as error:
             self.health.error = None  # each bad version is news
             self.health.failed(f"the earlier configuration stays in use: {scrub(str(error))}")
-            return False
+            return
+        if not at_once and _drops_ues(running, loaded.settings):
+            await asyncio.sleep(_WRITING_TIME)
+        if any(stamp(path) != read for path, read in seen.items()):
+            return  # it is still being written, and is read again once it holds still
         self.health.worked()
         self._report_slips(loaded)
         fixed = {name: getattr(running, name) for name in Settings.model_fields if name not in _LIVE}
@@ -63,4 +72,13 @@ class Reloader:
         self._loaded = Loaded(loaded.path, loaded.settings.model_copy(update=fixed), loaded.stamps)
         self._apply(self._loaded)
         log.info("configuration reloaded", subscriptions=len(loaded.settings.subscriptions))
-        return True
+
+
+def _drops_ues(before: Settings, after: Settings) -> bool:
+    """Which is also what a list looks like whose writer has paused at the end of a line."""
+    return any(
+        new.ues is not None
+        and (old := before.subscriptions.get(name))
+        and not set(old.ues or ()) <= set(new.ues)
+        for name, new in after.subscriptions.items()
+    )

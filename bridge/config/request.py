@@ -16,9 +16,10 @@ from bridge.events.repairs import canonical, repair
 from bridge.models.shapes import Array, Object, Scalar, Shape, models_of, shape_of
 from bridge.services import APIS
 from bridge.services.api import Api
-from bridge.services.subscribing import Subscribing, mask_of
+from bridge.services.subscribing import Subscribing, is_gpsi, mask_of
 from bridge.services.terms import Json, Place, Violation
 
+STAND_IN = "imsi-000000000000000"  # in the request of a fleet, for each of its UEs
 _JSON_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?").fullmatch
 _PREFIX = re.compile(r"^(imsi|nai|gci|gli|msisdn|extid|imei|imeisv|mac|eui)-", re.IGNORECASE)
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -43,6 +44,11 @@ def build(
     if wrapper and wrapper not in written:  # it may be left out
         outer = {name: value for name, value in written.items() if name in shape.attributes}
         written = outer | {wrapper: {name: value for name, value in written.items() if name not in outer}}
+    if subscription.ues is not None:
+        if fault := _fleet_fault(api, subscription, written):
+            return subscription, [(("ues",), fault)]
+        assert subscribing.naming
+        written = subscribing.naming.naming(written, STAND_IN)
     request = reader.value(shape, _alternatives(subscribing, alt_addresses) | written, ("request",))
     if reader.faults:
         return subscription, _placed(subscription, subscribing, reader.faults)
@@ -60,7 +66,21 @@ def build(
         )
         more = subscribing.later_features(request)
     faults = [(("request", *place), message) for place, message in subscribing.violations(request)]
+    if subscribing.naming and (gpsi := next(filter(is_gpsi, subscription.ues or ()), None)) and not faults:
+        by_gpsi = subscribing.violations(subscribing.naming.naming(request, gpsi))
+        if found := next(by_gpsi, None):
+            return subscription, [(("ues",), f"has a GPSI, which {found[1]}")]
     return subscription.resolved(request, more), _placed(subscription, subscribing, faults)
+
+
+def _fleet_fault(api: Api, subscription: Subscription, written: Json) -> str | None:
+    if (naming := api.subscribing.naming) is None:
+        return f"a {api.name.upper()} has no subscription for one UE"
+    if not subscription.events and naming.naming(written, None) != written:
+        return "goes with a request that names no UE or group, and does not ask for any UE"
+    if not all(map(naming.takes, subscription.ues)):
+        return f"has a GPSI, and a {api.name.upper()} takes only SUPIs"
+    return None
 
 
 def _placed(subscription: Subscription, subscribing: Subscribing, faults: list[Violation]) -> list[Violation]:

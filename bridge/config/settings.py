@@ -291,6 +291,7 @@ class Producer(Peer):
     validation: Annotated[Literal["lenient", "strict"], Lower] = "lenient"
     check_every: Duration = 30
     concurrency: Count = 8
+    max_rate: Count = 200
     oauth2: OAuth2 | None = None
 
     @model_validator(mode="after")
@@ -309,6 +310,7 @@ class Subscription(Section):
     events: Annotated[tuple[str, ...], Listed, Field(min_length=1)] | None = None
     request: dict[str, Any] | None = None  # once loaded, this is set for all but an implicit one
     implicit: bool = False
+    ues: Any = None  # once loaded, a tuple of identities. `request` then names a stand-in.
     features: Annotated[tuple[Annotated[int, Field(ge=1, le=256)], ...], Listed] = ()
     send_features: bool = True
     silence: Duration | None = None
@@ -335,6 +337,8 @@ class Subscription(Section):
                 forms[-1] if forms else "events",
                 "a subscription needs exactly one of events, request and implicit",
             )
+        if self.implicit and self.ues is not None:
+            raise fault("ues", "does not go with implicit")
         return self
 
 

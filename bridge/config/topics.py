@@ -35,6 +35,14 @@ def event_topics(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(topic for name in names or APIS for topic in spelled[canonical(name)]))
 
 
+def readable_topics(names: Sequence[str]) -> list[str]:
+    """As `event_topics`, and also the results of acks and the dead letters."""
+    others = {canonical(topic): topic for topic in (ACK_RESULTS, DEAD_LETTER)}
+    events = [name for name in names if canonical(name) not in others]
+    own = [others[canonical(name)] for name in names if canonical(name) in others]
+    return list(dict.fromkeys(own + (event_topics(events) if events or not own else [])))
+
+
 def configured_topics(settings: Settings) -> list[str]:
     """Those that a configuration is sure to use. Any other is made when its first event comes."""
     topics = [STATE, DEAD_LETTER, ACKS, ACK_RESULTS, *settings.kafka.derived_topics]

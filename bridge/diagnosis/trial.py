@@ -57,13 +57,19 @@ class Trial:
         own = [
             n
             for n, s in settings.subscriptions.items()
-            if s.producer == name and s.request and not requests.is_muted(subscribing, s.request)
+            if s.producer == name
+            and s.request
+            and s.ues != ()
+            and not requests.is_muted(subscribing, s.request)
         ]
         if not own:
             yield Finding("note", "not waited for, as its subscriptions are implicit or muted")
             return
         found, left = (await producers.instances(self._core, settings, name))[0], list[Finding]()
         goals = [goal_of(settings, subscription, "", found) for subscription in own]
+        for place, subscription in enumerate(own):
+            if ues := settings.subscriptions[subscription].ues:  # a fleet is tried with its first UE
+                goals[place] = goals[place].for_ue(ues[0], None)
         if not may_leave and not await self._can_delete(goals[0]):
             raise Permanent(
                 "it does not show that it can delete a subscription, so none was made",

@@ -102,7 +102,7 @@ class Decoder:
         named = self._tokens.open_notif(name, token)
         if named and named.producer == carrier.producer:
             return replace(named, dialect=carrier.dialect, strict=carrier.strict)
-        if envelope.notif_id == carrier.subscription:
+        if carrier.is_named_by(envelope.notif_id):
             return carrier
         return replace(carrier, scope=Scope.UNKNOWN, supi=None, gpsi=None)  # it may be about any UE
 
@@ -120,6 +120,8 @@ class Decoder:
         """Add one envelope's events, numbered from `first`. Gives how many bytes of `room` are left."""
         api, events, notif_id, ack_uri, shared, _, _ = envelope
         micros, stem, timestamp = receipt.micros, receipt.stem, receipt.micros // 1000
+        if api.subscribing.layout.unique_ids and source.is_named_by(notif_id):
+            notif_id = source.subscription
         readers = readers_of(api.name, source.dialect, source.scope)
         for index, raw in enumerate(events, first):
             if only is not None and index not in only:

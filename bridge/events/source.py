@@ -2,8 +2,10 @@
 
 import os
 import time
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from bridge.services.terms import Scope
 
@@ -24,11 +26,43 @@ class Source:
     root: str = ""  # the producer's apiRoot
     http: str = "2"
     instance: str | None = None  # its NF instance id, if the NRF found it
+    member: str | None = None  # in a fleet, a keyed hash of its UE
+    roams: bool = False  # it is at whichever of the discovered AMFs serves its UE
 
     @cached_property
     def slot(self) -> str:
         """Names one subscription at one producer. A discovery query has a slot for each address found."""
-        return f"{self.subscription}@{self.root}" if self.instance else self.subscription
+        name = f"{self.subscription}#{self.member}" if self.member else self.subscription
+        return f"{name}@{self.root}" if self.instance and not self.roams else name
+
+    @property
+    def shown_as(self) -> str:
+        """The operator sees a fleet as one."""
+        return self.subscription if self.member else self.slot
+
+    @property
+    def correlation_id(self) -> str:
+        """An AMF or UPF needs an id that no other subscription has (TS 29.518 §6.2.6.2.2)."""
+        return f"{self.subscription}-{self.generation:012x}{zlib.crc32(self.slot.encode()):08x}"
+
+    def is_named_by(self, notif_id: str | None) -> bool:
+        """Whether this is the subscription's name, or a `correlation_id` of it."""
+        name = self.subscription
+        return notif_id == name or (notif_id is not None and notif_id[:-20] == f"{name}-")
+
+
+class Slot(NamedTuple):
+    """The parts of `Source.slot`. One that it lacks is empty."""
+
+    subscription: str
+    member: str
+    root: str
+
+    @staticmethod
+    def parse(slot: str) -> "Slot":
+        before, _, root = slot.partition("@")
+        name, _, member = before.partition("#")
+        return Slot(name, member, root)
 
 
 class Receipt:

@@ -10,7 +10,7 @@ import hashlib
 import hmac
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
@@ -52,7 +52,9 @@ class Tokens:
         self.key_id = hashlib.sha256(keys[0]).hexdigest()
 
     def notif_uri(self, public_url: str, source: Source) -> str:
-        name, *rest = astuple(source)
+        name, *rest = (getattr(source, field.name) for field in fields(Source))
+        if not (source.member or source.roams):  # the token of any other stays as it was released
+            del rest[-2:]
         return f"{public_url}/notify/{name}/{self.seal(f'notify/{name}', rest)}"
 
     def open_notif(self, subscription: str, token: str) -> Source | None:

@@ -124,7 +124,7 @@ class Refusals:
 
     def add(self, reason: Reason, peer: str, detail: str = "", source: Source | None = None) -> None:
         """`source` is known only from a valid notifUri, so no stranger can choose a label."""
-        key = reason, source.slot if source else None
+        key = reason, source.shown_as if source else None
         if key not in self.tallies and len(self.tallies) >= _MOST_TALLIES:
             key, source = (reason, None), None
         if (tally := self.tallies.get(key)) is None:

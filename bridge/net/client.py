@@ -18,7 +18,7 @@ from bridge.logs import scrub
 from bridge.net import reach, tls
 from bridge.net.peer import NotAllowed, Peer
 from bridge.net.reach import Obstacle
-from bridge.net.reply import Reply, Unanswered
+from bridge.net.reply import NotFollowed, Reply, Unanswered
 from bridge.tasks import unwatched
 
 _MAX_REDIRECTS = 3
@@ -103,8 +103,9 @@ class Client:
             try:
                 call, same_target = self._redirected(peer, call, reply)
             except NotAllowed as reason:
-                raise Permanent(
-                    f"answered {reply.status} with a redirect that is not followed: {reason}"
+                raise NotFollowed(
+                    f"answered {reply.status} with a redirect that is not followed: {reason}",
+                    reply.headers["location"],
                 ) from None
             moved = moved if same_target else moved is not False and reply.status == 308
         raise Permanent(f"redirected more than {_MAX_REDIRECTS} times")

@@ -20,6 +20,14 @@ class Unanswered(Transient):
     """The request may have been carried out."""
 
 
+class NotFollowed(Permanent):
+    """A redirect to a place that is not allowed."""
+
+    def __init__(self, message: str, location: str) -> None:
+        super().__init__(message)
+        self.location = location
+
+
 @dataclass(frozen=True)
 class Reply:
     status: int

@@ -20,6 +20,7 @@ def life(number: int) -> Iterator[tuple[str, Json]]:
     doings = [ue.delays, ue.usage, ue.talk, ue.move, ue.opinion, ue.handover]
     while True:
         yield "amf", ue.registration("REGISTERED")
+        yield "amf", ue.report("REACHABILITY_REPORT", reachability="REACHABLE")
         yield "amf", ue.location()
         yield "smf", ue.begin()
         yield "smf", ue.event("QFI_ALLOC", qfi=ue.dice.randint(1, 9), appId=ue.application, **ue.network)
@@ -27,6 +28,7 @@ def life(number: int) -> Iterator[tuple[str, Json]]:
             yield from doing()
         yield "smf", ue.event("PDU_SES_REL", pduSessType="IPV4", ipv4Addr=ue.address, **ue.network)
         yield "amf", ue.registration("DEREGISTERED")
+        yield "amf", ue.report("REACHABILITY_REPORT", reachability="UNREACHABLE")
 
 
 class _Ue:

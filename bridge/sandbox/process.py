@@ -111,7 +111,8 @@ class BridgeProcess:
         async def settled() -> bool:
             rows = (await self.status())["subscriptions"]
             return all(
-                row["state"] == "implicit" or (row["state"] == "active" and row["readable"] is not None)
+                row["state"] == "implicit"
+                or (row["state"] == "active" and (row["readable"] is not None or row.get("ues") is not None))
                 for row in rows
             )
 

@@ -25,8 +25,9 @@ from bridge.services.subscribing import mask_of
 from bridge.services.terms import Json
 from bridge.subscriptions.planning.requests import is_immediate
 
-_MAX_SUBSCRIPTIONS = 10_000
+_MAX_SUBSCRIPTIONS = 200_000
 _REMEMBERED = 1000
+_FEW = 100  # subscriptions, through all of which it goes for each request or event
 # The feature that brings each attribute (TS 29.508 §4.2.2.2).
 _NEEDS_FEATURE = {
     ("smf", "PDU_SES_EST"): {"snssai": 7},
@@ -57,6 +58,9 @@ class SimulatedProducer(Function):
         self.notifications: deque[Json] = deque(maxlen=_REMEMBERED)
         self.acks: deque[Json] = deque(maxlen=_REMEMBERED)
         self.acks_asked = 0
+        self.unserved: set[str] = set()  # UEs for which it refuses a subscription, as an AMF does
+        self._by_ue: dict[str | None, dict[str, None]] = {}  # the ids of subscriptions; None for many UEs
+        self._expired_at = 0.0
         self._awaited: dict[str, asyncio.Future[Json]] = {}
         self._client = SbiClient(f"{self.nf_type}-simulated")
         self._request: TypeAdapter[Json] = TypeAdapter(models_of(service).REQUEST)
@@ -71,6 +75,8 @@ class SimulatedProducer(Function):
         if call.method == "POST" and call.path == self.path + self.subscribing.collection:
             if len(self.subscriptions) >= _MAX_SUBSCRIPTIONS:
                 raise Problem(503, "NF_CONGESTION", "too many subscriptions")
+            if self._ue_of(call.json()) in self.unserved:
+                raise Problem(403, "UE_NOT_SERVED_BY_AMF", "no such UE here")
             name = self.new_id()
             url, made = f"{self.root}{call.path}/{name}", self._store(name, call.json())
             return json_answer(
@@ -99,7 +105,8 @@ class SimulatedProducer(Function):
             parent, _, option = str(isinstance(step, dict) and step.get("path")).rpartition("/")
             if parent != f"/{self.subscribing.reporting_at}":
                 raise Problem(400, "MANDATORY_IE_INCORRECT", "only reporting options can be patched")
-            self.subscribing.reporting(body)[option] = step.get("value")
+            if step.get("op") != "test":
+                self.subscribing.reporting(body)[option] = step.get("value")
         shown = self._store(name, body, immediate=False)
         shown.pop(self.subscribing.mask_at, None)
         return json_answer(200, shown) if self.api.name == "amf" else Answer(204)
@@ -134,6 +141,7 @@ class SimulatedProducer(Function):
             body["subId"] = name
         subscription = self.subscriptions.setdefault(name, Subscription(body))
         subscription.body, subscription.expires = body, expires
+        self._by_ue.setdefault(self._ue_of(body), {})[name] = None
         reports = []
         if options.get("notifFlag") != "DEACTIVATE":
             reports = list(subscription.muted)
@@ -144,7 +152,25 @@ class SimulatedProducer(Function):
             self._reported(name, reports)
         return {**body, layout.reports_at: reports} if reports else body
 
+    def _ue_of(self, body: Any) -> str | None:
+        inner = self.subscribing.inner(body) if isinstance(body, dict) else {}
+        ue = inner.get("supi") or inner.get("gpsi")
+        return ue if isinstance(ue, str) else None
+
+    def _candidates(self, event: Json) -> list[str]:
+        """The ids of the subscriptions that may cover an event. With a fleet, that is few of them."""
+        named = [ue for name in ("supi", "gpsi") if isinstance(ue := event.get(name), str)]
+        found: list[str] = []
+        for ue in [None, *named] if len(self.subscriptions) > _FEW and named else list(self._by_ue):
+            if live := {name: None for name in self._by_ue.pop(ue, ()) if name in self.subscriptions}:
+                self._by_ue[ue] = live
+                found += live
+        return list(dict.fromkeys(found))
+
     def _expire(self) -> None:
+        if len(self.subscriptions) > _FEW and time.time() - self._expired_at < 1:
+            return
+        self._expired_at = time.time()
         for name, subscription in list(self.subscriptions.items()):
             if subscription.expires and subscription.expires <= time.time():
                 del self.subscriptions[name]
@@ -185,7 +211,8 @@ class SimulatedProducer(Function):
         """Report an event to each subscription that covers it. Gives the answers, with 0 for none."""
         self._expire()
         posts = []
-        for name, subscription in list(self.subscriptions.items()):
+        for name in self._candidates(event):
+            subscription = self.subscriptions[name]
             if not self._covers(subscription.body, event):
                 continue
             if self.subscribing.reporting(subscription.body).get("notifFlag") in ("DEACTIVATE", "RETRIEVAL"):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside, With
 from bridge.services.api import Api, Conditions, Event
-from bridge.services.subscribing import Subscribing, reporting_objections
+from bridge.services.subscribing import Naming, Subscribing, reporting_objections
 from bridge.services.terms import Json, Scope, Target, Violation
 
 _TARGETS = ("supis", "gpsis", "interGroupIds", "exterGroupIds", "ueIpAddr", "anyUeInd")
@@ -124,7 +124,7 @@ def _objections(request: Json) -> Iterator[str]:
     yield from reporting_objections(request["eventsRepInfo"])
     for wanted in request["eventsSubs"]:
         if wanted["eventFilter"].get("anyUeInd") and wanted["event"] not in (*_FOR_ANY_UE, *_REL18_FEATURES):
-            yield f"{wanted['event']} needs UEs or groups in `request`, and not any UE (TS 29.517 §5.6.2.5)"
+            yield f"{wanted['event']} needs `ues` or a group, and not any UE (TS 29.517 §5.6.2.5)"
 
 
 def _target(request: Json) -> Target:
@@ -156,6 +156,7 @@ API: Api = Api(
         violations=_violations,
         option_features=_option_features,
         target=_target,
+        naming=Naming(("eventsSubs", "*", "eventFilter"), "supis", "gpsis", _TARGETS),
         objections=_objections,
         later_features=_later_features,
     ),

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from bridge.models.rules import AnyOf, With
 from bridge.services.api import OTHER, Api, Event, Signal
-from bridge.services.subscribing import WRAPPED, Subscribing
+from bridge.services.subscribing import WRAPPED, Naming, Subscribing
 from bridge.services.terms import Json, Scope, Target, Violation
 
-_ENA, _ES3XX, _STEN = 1, 4, 10
+_ENA, _ES3XX, _STEN, _ENAPH3, _SAR = 1, 4, 10, 11, 13
 _TARGETS = ("supi", "gpsi", "pei", "groupId", "anyUE")
 _SIGNALS = {
     "SUBSCRIPTION_TERMINATION": Signal.TERMINATED,
@@ -25,13 +25,36 @@ _FEATURES = {
     "ueInAreaFilter": 8,
     "presenceInfoList": 9,
     "termNotifyInd": _STEN,
-    "mutingExcInstructions": 11,
+    "mutingExcInstructions": _ENAPH3,
 }
 _NEEDS = {
     "PRESENCE_IN_AOI_REPORT": ("areaList", "presenceInfoList"),
     "UES_IN_AREA_REPORT": ("areaList",),
     "SNSSAI_TA_MAPPING_REPORT": ("targetArea",),
 }
+# A request that lacks these was accepted by 0.2.0, so that is only remarked on.
+_FILTERS = {
+    "UE_LOCATION_TRENDS": ("dispersionArea",),
+    "UE_MM_TRANSACTION_REPORT": ("dispersionArea", "snssaiFilter"),
+}
+_NEED_ENA = ("UES_IN_AREA_REPORT", "PRESENCE_IN_AOI_REPORT")
+_ONLY_FOR_ANY_UE = ("UES_IN_AREA_REPORT", "SNSSAI_TA_MAPPING_REPORT")
+_FOR_ONE_UE = "5GS_USER_STATE_REPORT"
+_NOT_FOR_ANY_UE = (
+    *(
+        _FOR_ONE_UE,
+        "TIMEZONE_REPORT",
+        "CONNECTIVITY_STATE_REPORT",
+        "REACHABILITY_REPORT",
+        "LOSS_OF_CONNECTIVITY",
+    ),
+    *(
+        "AVAILABILITY_AFTER_DDN_FAILURE",
+        "UE_ACCESS_BEHAVIOR_TRENDS",
+        "UE_LOCATION_TRENDS",
+        "UE_MM_TRANSACTION_REPORT",
+    ),
+)
 
 _UE_EVENTS = (
     Event(
@@ -105,6 +128,41 @@ def _option_features(request: Json) -> set[int]:
     return {_ES3XX} | {_FEATURES[name] for name in names & _FEATURES.keys()}
 
 
+def _later_features(request: Json) -> set[int]:
+    wanted = request["subscription"]
+    areas = [area for event in wanted["eventList"] for area in event.get("areaList", ())]
+    needs = {
+        _ENA: any(event["type"] in _NEED_ENA for event in wanted["eventList"])
+        or any("sNssai" in a for a in areas),
+        _ENAPH3: "varRepPeriodInfo" in wanted.get("options", {}),
+        _SAR: any("sliceAreaRestrictionInfo" in area for area in areas),
+    }
+    return {feature for feature, needed in needs.items() if needed}
+
+
+def _with_cells(request: Json) -> Json:
+    """With no filter, an AMF reports only changes of the tracking area (§6.2.6.2.3)."""
+    cells = {"locationFilterList": ["TAI", "CELL_ID"]}
+    wanted = request["subscription"]
+    events = [event | cells if event["type"] == "LOCATION_REPORT" else event for event in wanted["eventList"]]
+    return request | {"subscription": wanted | {"eventList": events}}
+
+
+def _objections(request: Json) -> Iterator[str]:
+    wanted = request["subscription"]
+    if len(identities := [name for name in ("supi", "gpsi", "pei") if name in wanted]) > 1:
+        yield f"it names its UE by {' and '.join(identities)}, where one is allowed (TS 29.518 §6.2.6.2.2)"
+    for event in wanted["eventList"]:
+        name = event["type"]
+        if (wanted.get("anyUE") and name in _NOT_FOR_ANY_UE) or ("groupId" in wanted and name == _FOR_ONE_UE):
+            whom = "any UE" if wanted.get("anyUE") else "a group"
+            yield f"{name} is not for {whom} (TS 29.518 §5.3.1), and needs a list of UEs under `ues`"
+        if name in _ONLY_FOR_ANY_UE and not wanted.get("anyUE"):
+            yield f"{name} is only for any UE (TS 29.518 §5.3.1)"
+        if (filters := _FILTERS.get(name)) and event.keys().isdisjoint(filters):
+            yield f"{name} needs {' or '.join(filters)} in `request` (TS 29.518 §6.2.6.2.3)"
+
+
 def _target(request: Json) -> Target:
     wanted = request["subscription"]
     if wanted.get("anyUE") or "groupId" in wanted:
@@ -147,9 +205,14 @@ API: Api = Api(
         expiry_at="expiry",
         reporting_at="options",
         needs_expiry=True,
+        follows_ues=True,
+        objections=_objections,
+        later_features=_later_features,
+        later_defaults=_with_cells,
         short_form=_short_form,
         violations=_violations,
         option_features=_option_features,
         target=_target,
+        naming=Naming(("subscription",), "supi", "gpsi", _TARGETS),
     ),
 )

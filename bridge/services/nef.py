@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from bridge.services import af
 from bridge.services.api import Api, Event
-from bridge.services.subscribing import Subscribing, reporting_objections
+from bridge.services.subscribing import Naming, Subscribing, reporting_objections
 from bridge.services.terms import Json, Scope, Target, Violation
 
 _RENAMED = {
@@ -72,6 +72,12 @@ API: Api = Api(
         violations=_violations,
         option_features=lambda request: set(),
         target=_target,
+        naming=Naming(
+            ("eventsSubs", "*", "eventFilter", "tgtUe"),
+            "supis",
+            None,
+            ("interGroupIds", "ueIpAddr", "anyUeId"),
+        ),
         objections=lambda request: reporting_objections(request.get("eventsRepInfo", {})),
     ),
 )

@@ -73,6 +73,7 @@ API: Api = Api(
         },
         violations=_violations,
         option_features=_option_features,
+        later_features=lambda request: {_ENENA} if "snssaiDnns" in request else set(),
         target=lambda request: Target(Scope.MANY),
         objections=lambda request: reporting_objections(request.get("eventsRepInfo", {})),
     ),

@@ -6,7 +6,7 @@ from dataclasses import replace
 from bridge.models.rules import AnyOf, AtMostOne, OnlyWhen, When, With, one_of
 from bridge.services import upf
 from bridge.services.api import Api, Conditions, Event
-from bridge.services.subscribing import Subscribing, mask_of, reporting_objections
+from bridge.services.subscribing import Naming, Subscribing, mask_of, reporting_objections
 from bridge.services.terms import Json, Scope, Target, Violation
 
 _ADDRESSES = "ipv4Addr ipv6Prefixes ipv6Addrs"
@@ -174,8 +174,10 @@ def _later_features(request: Json) -> set[int]:
 
 def _objections(request: Json) -> Iterator[str]:
     yield from reporting_objections(request)
-    if "qosMonPending" in request:
+    if "qosMonPending" in request or any("qosMonPending" in wanted for wanted in request["eventSubs"]):
         yield "qosMonPending belongs in an answer"
+    if {"supi", "gpsi"} <= request.keys():
+        yield "it names its UE by both supi and gpsi, where one is allowed (TS 29.508 §5.6.2.2)"
     for wanted in request["eventSubs"]:
         if wanted["event"] == "QOS_MON" and len(wanted.get("appIds", ())) > 1:
             yield "QOS_MON takes one application only (TS 29.508 §5.6.2.4)"
@@ -235,6 +237,7 @@ API: Api = Api(
         violations=_violations,
         option_features=_option_features,
         target=_target,
+        naming=Naming((), "supi", "gpsi", ("groupId", "anyUeInd", "pduSeId")),
         alternatives_at=("altNotifIpv4Addrs", "altNotifIpv6Addrs", "altNotifFqdns"),
         objections=_objections,
         later_features=_later_features,

@@ -25,6 +25,7 @@ class Layout:
     reports_at: str  # immediate reports, in the answer
     supplied: tuple[str, ...]  # by the bridge or the producer, and so never configured
     patches: bool  # it is modified with PATCH and cannot be read; otherwise it has PUT and GET
+    unique_ids: bool  # no two subscriptions may have the same id at `notif_id_at`
 
 
 FLAT = Layout(
@@ -36,6 +37,7 @@ FLAT = Layout(
     reports_at="eventNotifs",
     supplied=("notifId", "notifUri", "subId", "eventNotifs"),
     patches=False,
+    unique_ids=False,
 )
 WRAPPED = Layout(
     wrapper="subscription",
@@ -46,7 +48,45 @@ WRAPPED = Layout(
     reports_at="reportList",
     supplied=("notifyCorrelationId", "eventNotifyUri", "nfId"),
     patches=True,
+    unique_ids=True,
 )
+
+
+@dataclass(frozen=True)
+class Naming:
+    """How a request names one UE."""
+
+    at: tuple[str, ...]  # the way to the objects that do. `*` stands for each item of a list.
+    supi: str  # the attribute, which takes a list if its name is a plural
+    gpsi: str | None
+    others: tuple[str, ...]  # attributes that select UEs in another way
+
+    def takes(self, identity: str) -> bool:
+        return self.gpsi is not None or not is_gpsi(identity)
+
+    def naming(self, request: Any, identity: str | None, way: tuple[str, ...] | None = None) -> Any:
+        """A copy for this UE alone, or for none. What is malformed is left for validation to find."""
+        way = self.at if way is None else way
+        if way[:1] == ("*",):
+            each = isinstance(request, list)
+            return [self.naming(item, identity, way[1:]) for item in request] if each else request
+        if not isinstance(request, dict):
+            return request
+        if way:
+            absent = way[0] not in request and (identity is None or way[1:2] == ("*",))
+            inner = {} if absent else {way[0]: self.naming(request.get(way[0], {}), identity, way[1:])}
+            return request | inner
+        rest = {
+            key: value for key, value in request.items() if key not in (self.supi, self.gpsi, *self.others)
+        }
+        if identity is None:
+            return rest
+        name = self.gpsi if self.gpsi and is_gpsi(identity) else self.supi
+        return rest | {name: [identity] if name.endswith("s") else identity}
+
+
+def is_gpsi(identity: str) -> bool:
+    return identity.startswith(("msisdn-", "extid-"))
 
 
 @dataclass(frozen=True)
@@ -64,6 +104,7 @@ class Subscribing:
     violations: Callable[[Json], Iterator[Violation]]
     option_features: Callable[[Json], set[int]]  # those that a request needs beside its events' own
     target: Callable[[Json], Target]
+    naming: Naming | None = None  # None if there are no subscriptions for one UE
     layout: Layout = FLAT
     event_name_at: str | None = "event"  # None where the list of events holds bare names
     collection: str = "/subscriptions"
@@ -75,6 +116,9 @@ class Subscribing:
     objections: Callable[[Json], Iterable[str]] = lambda request: ()
     # Features that 0.1.0 did not offer. They are added when a request is sent, so that it hashes as before.
     later_features: Callable[[Json], set[int]] = lambda request: set()
+    # The same for attributes that `events:` stands for since then, where the dialect is the standard's.
+    later_defaults: Callable[[Json], Json] = lambda request: request
+    follows_ues: bool = False  # a subscription moves with its UEs to other instances
     needs_nf_id: Callable[[Json], bool] = lambda request: False
     other_topics: Callable[[Json], Iterable[str]] = lambda request: ()  # beside those of its events
 
@@ -125,9 +169,9 @@ class Subscribing:
             self.reporting(body).setdefault(self.expiry_at, to_text(int(now + LEASE)))
         return body
 
-    def patch(self, option: str, value: Any) -> list[Json]:
-        """A JSON Patch that sets one reporting option."""
-        return [{"op": "replace", "path": f"/{self.reporting_at}/{option}", "value": value}]
+    def patch(self, option: str, value: Any, op: str = "replace") -> list[Json]:
+        """A JSON Patch on one reporting option."""
+        return [{"op": op, "path": f"/{self.reporting_at}/{option}", "value": value}]
 
     def reporting_violations(self, request: Json) -> Iterator[Violation]:
         """The rules that all APIs share on how reports are sent."""

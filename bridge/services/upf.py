@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bridge.models.rules import AnyOf, Inside
 from bridge.services.api import Api, Event
-from bridge.services.subscribing import WRAPPED, Subscribing
+from bridge.services.subscribing import WRAPPED, Naming, Subscribing
 from bridge.services.terms import Json, Scope, Target, Violation
 
 _ADDRESSED = (AnyOf(("ueIpv4Addr", "ueIpv6Prefix", "ueMacAddr")),)
@@ -109,5 +109,6 @@ API: Api = Api(
         violations=_violations,
         option_features=_option_features,
         target=_target,
+        naming=Naming(("subscription",), "supi", None, ("gpsi", "pei", "ueIpAddress", "anyUe")),
     ),
 )

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from bridge.avro import catalog
 from bridge.avro.catalog import FEED, Record
+from bridge.events.source import Slot
 from bridge.kafka.publisher import Publisher
 from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import Cause, Entry, Phase
@@ -37,7 +38,10 @@ class Feed:
 
         If the leader dies between the two, the next one publishes the record again, with the same eventId.
         """
-        if records := [_record(evidence, *change) for change in changes(before, after)]:
+        found = changes(before, after)
+        if Slot.parse(after.slot).member:  # a record names no UE, so it tells only what holds for them all
+            found = [change for change in found if change[1] == Cause.RESTARTED]
+        if records := [_record(evidence, *change) for change in found]:
             await self._publish(records)
 
 

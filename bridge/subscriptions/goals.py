@@ -1,34 +1,49 @@
-"""The goals of all subscriptions: one for each producer that is configured, or that the NRF has listed."""
+"""The goal of each slot: for each subscription, each UE of a fleet, and each producer that it belongs at.
+
+A goal is made when it is asked for, so a fleet takes no more room here than its identities.
+"""
 
 import asyncio
+import hashlib
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from bridge.config.loader import Loaded
+from bridge.events.source import Slot
 from bridge.events.tokens import Tokens
 from bridge.health import Health
 from bridge.sbi.nrf import Nrf
 from bridge.sbi.profiles import Instance
+from bridge.services import APIS
+from bridge.services.terms import Scope
 from bridge.subscriptions.directory import Listing
-from bridge.subscriptions.planning.goal import Goal, goal_of
+from bridge.subscriptions.planning.goal import Goal, goal_of, source_of
 from bridge.subscriptions.planning.planner import NrfListing
-from bridge.subscriptions.planning.state import Entry, Phase, Resource
+from bridge.subscriptions.planning.state import FLEET_KEY, Entry, Phase, Resource
+from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
 
 
 class Goals:
-    def __init__(self, tokens: Tokens, nrf: Nrf | None, entries: Mapping[str, Entry], tasks: Tasks) -> None:
+    def __init__(self, tokens: Tokens, nrf: Nrf | None, store: Store, tasks: Tasks) -> None:
         self.listings: dict[str, Listing] = {}  # by producer
+        self.fleets: dict[str, dict[str, str]] = {}  # by subscription: each UE's identity, by its keyed hash
         self._tokens = tokens
         self._nrf = nrf
-        self._entries = entries
+        self._store = store
         self._tasks = tasks
         self._following: dict[str, asyncio.Task[None]] = {}
+        self._changed = store.changes()
+        self._placed: dict[str, dict[str, set[str]]] = {}  # by subscription and address: the live slots there
+        self._homes: dict[str, set[str]] = {}  # by subscription: the AMFs at which its UEs were found
+        self._version = 0
+        self._basis: object = None  # all that the goals of this version follow from
+        self._made: dict[tuple[str, Instance | None, bool], Goal] = {}
 
     def configure(self, loaded: Loaded) -> None:
         self.settings, self.revision, self.loaded_at = loaded.settings, loaded.revision, time.time()
-        self._made: dict[tuple[str, Instance | None], Goal] = {}
         queries = {name: p for name, p in self.settings.producers.items() if p.discover is not None}
         for name, listing in list(self.listings.items()):
             if queries.get(name) != listing.producer:
@@ -40,37 +55,133 @@ class Goals:
             self.listings[name] = Listing(queries[name], *health)
             following = self.listings[name].follow(self._nrf, partial(self._roots_in_use, name))
             self._following[name] = self._tasks.start(following)
+        self._roaming = {name for name in self.settings.subscriptions if self._roams(name)}
+        self._hashed_with: str | None = None
+        self._basis = None
 
-    def by_slot(self) -> dict[str, Goal]:
-        places: list[tuple[str, Instance | None]] = []
-        for name in self.settings.subscriptions:
-            listing = self._listing_of(name)
-            places += [(name, found) for found in listing.instances.values()] if listing else [(name, None)]
-        for entry in self._entries.values() if self.listings else ():
-            if unlisted := self._unlisted(entry):
-                places.append((entry.subscription, unlisted))
-        self._made = {
-            place: self._made.get(place) or goal_of(self.settings, place[0], self._tokens.key_id, place[1])
-            for place in places
-        }
-        return {goal.slot: goal for goal in self._made.values()}
+    def refresh(self) -> int:
+        """Take in what has changed. Gives a number that changes whenever any goal may have."""
+        while self._changed:
+            self._note_place(self._changed.pop())
+        if (key := self.fleet_key()) != self._hashed_with:
+            self._hashed_with, self._basis = key, None
+            self.fleets = {
+                name: {_hashed(key, identity): identity for identity in subscription.ues}
+                for name, subscription in self.settings.subscriptions.items()
+                if subscription.ues is not None
+            }
+        basis = [
+            (listing.instances, {root for root in self._roots_in_use(name) if listing.has_dropped(root)})
+            for name, listing in self.listings.items()
+        ]
+        if basis != self._basis:
+            self._basis, self._made, self._version = basis, {}, self._version + 1
+        return self._version
+
+    def fleet_key(self) -> str:
+        """It comes from the secret at first. The state topic then keeps it, so no rotation renames a slot."""
+        kept = self._tokens.open(FLEET_KEY, self._store.sealed_notices.get(FLEET_KEY, ""))
+        return str(kept[0]) if kept else hashlib.sha256(self._tokens.seal(FLEET_KEY, []).encode()).hexdigest()
+
+    def slots(self, name: str) -> Iterator[str]:
+        """Those that a subscription should have. It may have others, at producers no longer listed."""
+        listing = self._listing_of(name)
+        for base in (f"{name}#{member}" for member in self.fleets[name]) if name in self.fleets else [name]:
+            if listing is None or name in self._roaming:
+                yield base
+            else:
+                yield from (f"{base}@{root}" for root in listing.instances)
+
+    def singles(self) -> dict[str, Goal]:
+        """By slot, the goals of all but fleets."""
+        self.refresh()
+        names = [name for name in self.settings.subscriptions if name not in self.fleets]
+        slots = [slot for name in names for slot in (*self.slots(name), *self._live_slots(name))]
+        return {slot: goal for slot in dict.fromkeys(slots) if (goal := self.of(slot))}
+
+    def relatives(self, slot: str) -> list[str]:
+        """The slots whose goals depend on this one's entry: the same subscription at other producers."""
+        base, at, _ = slot.partition("@")
+        return (
+            [base, *(f"{base}@{root}" for root in self._placed.get(base.partition("#")[0], ()))] if at else []
+        )
+
+    def of(self, slot: str) -> Goal | None:
+        name, member, root = Slot.parse(slot)
+        identity = self.fleets.get(name, {}).get(member)
+        if name not in self.settings.subscriptions or (identity is None and (member or name in self.fleets)):
+            return None
+        listing, entry = self._listing_of(name), self._store.entries.get(slot)
+        if listing is None:
+            goal = None if root else self._goal(name, None)
+        elif name in self._roaming and slot != (released := self._released_slot(name)):
+            goal = None if root or released else self._roaming_goal(name, listing, entry)
+        else:
+            found = listing.instances.get(root) or (self._unlisted(entry) if entry and root else None)
+            goal = self._goal(name, found) if found else None
+        return goal.for_ue(identity, member) if goal and identity else goal
 
     def listed(self, entry: Entry) -> NrfListing:
-        listing, root = self._listing_of(entry.subscription), entry.slot.partition("@")[2]
-        if listing is None or not root or root in listing.instances:
-            return NrfListing.YES
-        if entry.producer != self.settings.subscriptions[entry.subscription].producer:
+        name, member, root = Slot.parse(entry.slot)
+        listing, subscription = self._listing_of(name), self.settings.subscriptions.get(name)
+        if listing is None or subscription is None or entry.producer != subscription.producer:
             return NrfListing.YES  # and so, having no goal, it is retired as no longer configured
+        if (member or name in self.fleets) and member not in self.fleets.get(name, ()):
+            return NrfListing.YES
+        if name in self._roaming and not root:
+            if entry.phase is not Phase.ACTIVE or (root := self._home_of(entry)) in listing.instances:
+                return NrfListing.YES if listing.instances else NrfListing.UNDECIDED
+        elif not root or root in listing.instances:
+            return NrfListing.YES
         for found in listing.instances.values():
-            there = self._entries.get(f"{entry.subscription}@{found.root}")
+            there = self._store.entries.get(f"{entry.slot.partition('@')[0]}@{found.root}")
             if entry.instance in found.ids and there and there.phase is Phase.ACTIVE:
                 return NrfListing.ELSEWHERE
         return NrfListing.NO if listing.has_dropped(root) else NrfListing.UNDECIDED
+
+    def _goal(self, name: str, found: Instance | None, roams: bool = False) -> Goal:
+        if (name, found, roams) not in self._made:
+            goal, listing = (
+                goal_of(self.settings, name, self._tokens.key_id, found, roams),
+                self._listing_of(name),
+            )
+            if listing and goal.may_move:
+                goal = replace(goal, siblings=tuple(listing.instances.values()))
+            self._made[name, found, roams] = goal
+        return self._made[name, found, roams]
 
     def _listing_of(self, subscription: str) -> Listing | None:
         """The query whose answers decide where a subscription belongs, if any does."""
         configured = self.settings.subscriptions.get(subscription)
         return self.listings.get(configured.producer) if configured and not configured.implicit else None
+
+    def _roams(self, name: str) -> bool:
+        """One UE is served by one AMF at a time, so it has one subscription among all that are discovered."""
+        if self._listing_of(name) is None:
+            return False
+        source = source_of(self.settings, name)
+        return APIS[source.service].subscribing.follows_ues and source.scope is Scope.UE
+
+    def _roaming_goal(self, name: str, listing: Listing, entry: Entry | None) -> Goal | None:
+        home = self._home_of(entry) if entry else ""
+        if found := listing.instances.get(home):
+            return self._goal(name, found, roams=True)
+        if entry and entry.phase is Phase.ACTIVE and home:
+            return self._goal(
+                name, Instance(home, (entry.instance or "unlisted",), entry.started), roams=True
+            )
+        first = next(iter(listing.instances.values()), None)
+        return self._goal(name, first, roams=True) if first else None
+
+    def _home_of(self, entry: Entry) -> str:
+        return str((self._tokens.open("home", entry.home or "") or [""])[0])
+
+    def _released_slot(self, name: str) -> str | None:
+        """0.2.0 subscribed for one UE at every AMF. The newest that it made serves on, until it is lost."""
+        entries = (self._store.entries[slot] for slot in self._live_slots(name) if name not in self.fleets)
+        active = (entry for entry in entries if entry.phase is Phase.ACTIVE)
+        newest = max(active, key=lambda entry: entry.generation, default=None)
+        return newest.slot if newest else None
 
     def _unlisted(self, entry: Entry) -> Instance | None:
         """A producer that we are subscribed at and the NRF does not list, as the entry remembers it."""
@@ -78,12 +189,39 @@ class Goals:
             return None
         resource = Resource.open(self._tokens, entry.resource)
         origin = self._tokens.open("origin", entry.origin or "") or [resource and resource.root]
-        if entry.slot != f"{entry.subscription}@{origin[0]}" or not entry.instance:
+        if Slot.parse(entry.slot).root != origin[0] or not entry.instance:
             return None  # only a sealed address is dialled
         return Instance(origin[0], (entry.instance,), entry.started)
 
+    def _note_place(self, slot: str) -> None:
+        entry, (name, _, root) = self._store.entries.get(slot), Slot.parse(slot)
+        if entry and entry.home:
+            self._homes.setdefault(name, set()).add(self._home_of(entry))
+        if root and entry and entry.phase is not Phase.DELETED:
+            self._placed.setdefault(name, {}).setdefault(root, set()).add(slot)
+        elif slot in (there := self._placed.get(name, {})).get(root, ()):
+            there[root].remove(slot)
+            if not there[root]:
+                del there[root]
+
+    def _live_slots(self, name: str) -> list[str]:
+        """Those with an address."""
+        there = self._placed.get(name, {}).values() if name not in self.fleets else ()
+        return [slot for slots in there for slot in slots if slot in self._store.entries]
+
     def _roots_in_use(self, producer: str) -> set[str]:
-        entries = (
-            e for e in self._entries.values() if e.producer == producer and e.phase is not Phase.DELETED
-        )
-        return {entry.slot.partition("@")[2] for entry in entries}
+        while self._changed:
+            self._note_place(self._changed.pop())
+        wanted = self.settings.subscriptions
+        tables = (*self._placed.items(), *self._homes.items())
+        return {
+            root
+            for name, roots in tables
+            if name in wanted and wanted[name].producer == producer
+            for root in roots
+        }
+
+
+def _hashed(key: str, identity: str) -> str:
+    """Part of the state's format: a release that hashed differently would remake every fleet."""
+    return hashlib.blake2b(identity.encode(), key=key.encode()[:64], digest_size=10).hexdigest()

@@ -13,7 +13,7 @@ from bridge.services import APIS
 from bridge.subscriptions.planning.evidence import Evidence
 from bridge.subscriptions.planning.state import Entry
 
-_MAX_REMEMBERED = 20_000
+_MAX_REMEMBERED = 200_000
 # The token is what counts. A proxy in front may keep, strip or garble the path of public_url.
 _PATH = re.compile(r"(?:^|/)notify/+(?P<name>[^/]+)/+(?P<token>[^/]+)/*$").search
 _LONGEST_PATH = 4096

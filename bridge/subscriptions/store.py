@@ -42,6 +42,7 @@ class Store:
         self.entries: dict[str, Entry] = {}
         self.evidence = Evidence()
         self.notices: dict[str, float] = {}  # when each was last given
+        self.sealed_notices: dict[str, str] = {}  # what each held, if anything
         self.watched: dict[str, Watched] = {}  # by NF type
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
@@ -50,6 +51,7 @@ class Store:
         # write or junk came after it, or the topic was lost. Compaction keeps only the last record, so the
         # leader writes these entries again.
         self.displaced: set[str] = set()
+        self._watchers: list[set[str]] = []
         self._highest_serials: dict[str, int] = {}  # the highest serial that has been read for each slot
         self._loop = Loop("state", self.health)
         self._cluster = cluster
@@ -60,6 +62,15 @@ class Store:
         self._writing = asyncio.Lock()
         self._tasks = Tasks()
         self._catching_up: list[asyncio.Future[None]] = []
+
+    def changes(self) -> set[str]:
+        """A set to which each slot is added when its entry changes. The caller takes them out."""
+        self._watchers.append(changed := set(self.entries))
+        return changed
+
+    def _changed(self, *slots: str) -> None:
+        for changed in self._watchers:
+            changed.update(slots)
 
     async def follow(self) -> None:
         await self._loop.run(self._read, unless=self._cluster.health)
@@ -90,6 +101,7 @@ class Store:
                     self._apply(message.key or b"", message.value)
                 if ends and all([await consumer.position(p) >= end for p, end in ends.items()]):
                     self.displaced |= (remembered - self._highest_serials.keys()) & self.entries.keys()
+                    self._changed(*self.displaced)
                     ends, remembered = {}, set()
                     self.loaded.set()
                     for waiter in waiters:
@@ -108,6 +120,8 @@ class Store:
         }
         if kind not in tables:
             return
+        if kind == "entry":
+            self._changed(slot)
         if value is None:  # an operator's tombstone
             tables[kind].pop(slot, None)
             if kind == "entry":
@@ -120,13 +134,14 @@ class Store:
                 self.newer.update([slot] if kind == "entry" else [])
             elif kind == "heard":
                 self.evidence.take(slot, Deliveries.model_validate(stored))
+                self.evidence.to_plan.add(slot)
             elif kind == "notice":
-                self.notices[slot] = Notice.model_validate(stored).at
+                self._take_notice(slot, Notice.model_validate(stored))
                 self._on_notice(slot)
             elif kind == "watched":
                 self._take_watched(slot, Watched.model_validate(stored))
             else:
-                self._take_read(Entry.model_validate(stored))
+                self._take_read(Entry.model_validate(stored).but())
         except (ValueError, TypeError, KeyError, RecursionError):
             why = f"a record in the state topic is unreadable, and was skipped: {scrub(slot)}"
             incident("the state topic's records", why, warning=True)
@@ -148,6 +163,12 @@ class Store:
         if known is None or entry.serial > known.serial:
             self.entries[entry.slot] = entry
             self.newer.discard(entry.slot)
+            self._changed(entry.slot)
+
+    def _take_notice(self, name: str, notice: Notice) -> None:
+        self.notices[name] = notice.at
+        if notice.sealed:
+            self.sealed_notices[name] = notice.sealed
 
     def _take_watched(self, nf_type: str, watched: Watched) -> None:
         if watched.at > self.watched.get(nf_type, Watched()).at:
@@ -179,8 +200,9 @@ class Store:
         for slot, deliveries in news.items():
             self.evidence.take(slot, deliveries)
 
-    async def save_notice(self, name: str) -> None:
-        await self._write({f"notice/{name}": Notice(at=time.time())})
+    async def save_notice(self, name: str, sealed: str | None = None) -> None:
+        await self._write({f"notice/{name}": (notice := Notice(at=time.time(), sealed=sealed))})
+        self._take_notice(name, notice)
 
     async def save_watched(self, nf_type: str, digests: dict[str, str]) -> None:
         at = max(time.time(), self.watched.get(nf_type, Watched()).at + 0.001)

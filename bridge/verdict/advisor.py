@@ -10,6 +10,7 @@ from bridge.listener.refusals import Refusals
 from bridge.services import APIS
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.planning import requests
+from bridge.subscriptions.planning.planner import LONG_SILENCE
 from bridge.subscriptions.planning.state import Phase
 from bridge.subscriptions.store import Store
 
@@ -29,6 +30,7 @@ class Advisor:
         self._refusals = refusals
         self._likely_dialects = likely_dialects
         self._started = time.time()
+        self._heard_fleets: set[str] = set()
         self._address, self._dialects, self._quiet = (
             Health(name, warning=True) for name in ("sbi.public_url", "dialects", "quiet subscriptions")
         )
@@ -65,7 +67,7 @@ class Advisor:
         refused = {tally.slot for tally in self._refusals.tallies.values()}  # which says more than this would
         names = {
             goal.source.subscription: None
-            for slot, goal in self._goals.by_slot().items()
+            for slot, goal in self._goals.singles().items()
             if (entry := self._store.entries.get(slot))
             and entry.phase is Phase.ACTIVE
             and slot not in refused
@@ -73,6 +75,7 @@ class Advisor:
             and not self._store.evidence.of(slot).at
             and not requests.is_muted(APIS[goal.source.service].subscribing, goal.request or {})
         }
+        names |= {name: None for name in self._goals.fleets if name not in refused and self._is_quiet(name)}
         if not names:
             return None
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
@@ -81,3 +84,13 @@ class Advisor:
             "active, see that the producer can reach sbi.public_url, that it reports these events "
             "(docs/cores.md), and what its log says"
         )
+
+    def _is_quiet(self, fleet: str) -> bool:
+        """Whether no UE of a fleet has ever had an event. UEs are often quiet, so this waits longer."""
+        if fleet in self._heard_fleets or time.time() - self._started < LONG_SILENCE:
+            return False
+        evidence, slot = self._store.evidence, next(self._goals.slots(fleet), "")
+        if any(heard.startswith(f"{fleet}#") for heard in (*evidence.own, *evidence.shared)):
+            self._heard_fleets.add(fleet)
+            return False
+        return slot in self._store.entries and self._store.entries[slot].phase is Phase.ACTIVE

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from bridge.health import Health
 from bridge.listener.refusals import Reason, Tally
 from bridge.logs import scrub
-from bridge.subscriptions.planning.state import Phase
+from bridge.subscriptions.planning.state import WAITING, Phase
 from bridge.verdict.standings import Standing
 
 _LOSING = 60.0  # a refusal is a problem for this long, if its subscription has delivered since
 _REMEMBERED = 3600.0  # and otherwise for this long. So long is any refusal a warning.
 _NEARLY_FULL, _LATE = 0.8, 60.0  # of the spool: its share that is used, and its oldest record's age
-_DELIVERING = (Phase.ACTIVE, Phase.IMPLICIT, Phase.FINISHED)
+_DELIVERING = (Phase.ACTIVE, Phase.IMPLICIT, Phase.FINISHED, WAITING)
 
 
 class Finding(NamedTuple):

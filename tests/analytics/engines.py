@@ -112,6 +112,7 @@ def spark(script, counts, files):
         "spark.driver.extraClassPath": os.pathsep.join(jars),
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
+        "spark.sql.adaptive.enabled": "false",  # as docs/analytics.md advises
         "spark.ui.enabled": "false",
         "spark.sql.shuffle.partitions": "2",
     }

@@ -403,4 +403,4 @@ async def test_requests_follow_the_text_and_what_it_forbids_is_a_warning(world):
     )
     assert "upf.qos-monitoring" in configured_topics(load(bridge.config).settings)
     (note,) = (await cli("check", "-c", bridge.config)).out.splitlines()[1:]
-    assert note.startswith("note  subscriptions.talk: UE_COMM needs UEs or groups")
+    assert note.startswith("note  subscriptions.talk: UE_COMM needs `ues` or a group")

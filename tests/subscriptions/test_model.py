@@ -4,11 +4,12 @@ import sys
 
 import pytest
 
+from tests.subscriptions.model import mobility
 from tests.subscriptions.model.__main__ import FOCI
 from tests.support.world import ROOT, run
 
 MODEL = "tests.subscriptions.model"
-BROKEN_IN_THE_RELEASE = {
+BROKEN_IN_THE_FIRST_RELEASE = {
     "late-answer": "left behind|one record",
     "huge-answer": "one record|convergence",
     "renewal-refused": "no gap",
@@ -19,6 +20,14 @@ BROKEN_IN_THE_RELEASE = {
     "renewal-without-effect": "no gap|active",
     "counted-and-restarted": "convergence",
 }
+BROKEN_IN_THE_LAST_RELEASE = {
+    "ue-at-two-amfs": "no gap|one record|no false alarm",
+    "slow-drain": "held reports",
+    "trimmed-expiry": "lease",
+    "short-lived-part": "no gap",
+    "edited-part": "no gap",
+}
+BROKEN = BROKEN_IN_THE_FIRST_RELEASE | BROKEN_IN_THE_LAST_RELEASE
 
 
 # In the story of seed 833 the NRF has dropped a working producer, and then one GET fails.
@@ -30,14 +39,13 @@ async def test_no_law_is_broken(seed):
 
 @pytest.mark.xdist_group("release")
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("focus", FOCI)
-async def test_fault_is_found_in_the_release_and_not_today(first_release, focus):
+@pytest.mark.parametrize("focus", [*FOCI, *mobility.FOCI])
+async def test_fault_is_found_in_the_release_and_not_today(first_release, last_release, focus):
+    release = first_release if focus in FOCI else last_release
     start = (
         f"import runpy, sys; sys.path.append({str(ROOT)!r}); runpy.run_module({MODEL!r}, run_name='__main__')"
     )
-    then = await run(*first_release.python, "-c", start, "--focus", focus, "--steps", 500)
-    assert then.err.partition(" breaks ")[2].partition(":")[0] in BROKEN_IN_THE_RELEASE[focus].split("|"), (
-        then.err
-    )
+    then = await run(*release.python, "-c", start, "--focus", focus, "--steps", 500)
+    assert then.err.partition(" breaks ")[2].partition(":")[0] in BROKEN[focus].split("|"), then.err
     now = await run(sys.executable, "-m", MODEL, "--focus", focus, "--steps", 100, cwd=ROOT)
     assert (now.code, now.err) == (0, "")

@@ -128,20 +128,16 @@ def test_plan(wanted, entry, facts, action):
     assert (step.action if step else None) == action
 
 
-@pytest.mark.parametrize(
-    ("expiry", "ends", "renew_at"),
-    [
-        (None, None, None),
-        (NOW + 100, None, NOW + 75),
-        (NOW + 100, NOW + 500, NOW + 75),
-        (NOW + 100, NOW + 100.5, None),
-        (NOW - 1, None, None),
-    ],
-)
-def test_renewal_comes_before_the_granted_expiry(expiry, ends, renew_at):
-    assert (
-        transitions.granted(ACTIVE, replace(GOAL, ends=ends), Grant(expiry, None), NOW).renew_at == renew_at
-    )
+@pytest.mark.parametrize(("expiry", "ends"), [(None, None), (NOW + 100, NOW + 100.5), (NOW - 1, None)])
+def test_no_renewal_is_planned_where_none_can_help(expiry, ends):
+    assert transitions.granted(ACTIVE, replace(GOAL, ends=ends), Grant(expiry, None), NOW).renew_at is None
+
+
+@pytest.mark.parametrize("ends", [None, NOW + 500])
+def test_renewals_are_spread_over_the_third_quarter_of_the_lifetime(ends):
+    goals = [replace(GOAL, source=Source("s", "p", "smf", member=str(n)), ends=ends) for n in range(500)]
+    times = [transitions.granted(ACTIVE, goal, Grant(NOW + 100, None), NOW).renew_at for goal in goals]
+    assert {int(time - NOW) for time in times} == set(range(50, 75))
 
 
 @pytest.mark.parametrize(

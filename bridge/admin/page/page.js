@@ -62,7 +62,8 @@ function drawChart(status) {
 const ago = (time) => (time ? `${span((Date.now() - Date.parse(time)) / 1000)} ago` : "never");
 
 function subscriptionRow(s) {
-  return [s.name, s.producer, node("td", s.apiRoot, "quiet"), badge(s.state, s.healthy ? "good" : "bad"),
+  const counts = Object.entries(s.ues ?? {}).sort().map(([state, n]) => `${n.toLocaleString("en")} ${state}`).join(", ");
+  return [s.name, s.producer, node("td", s.apiRoot, "quiet"), badge(counts || s.state, s.healthy ? "good" : "bad"),
     ago(s.lastEventAt), count(s.acceptedEvents), count(s.refusedNotifications)];
 }
 

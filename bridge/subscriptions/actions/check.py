@@ -3,7 +3,10 @@
 import time
 from dataclasses import replace
 
-from bridge.errors import BridgeError, Transient
+from yarl import URL
+
+from bridge.errors import BridgeError, Permanent, Transient
+from bridge.logs import scrub
 from bridge.net.reply import Reply
 from bridge.subscriptions.actions.job import Job
 from bridge.subscriptions.planning import transitions
@@ -31,6 +34,8 @@ async def check(job: Job, entry: Entry) -> float:
             return 0
         elif not _can_be_believed(entry, reply):
             checked = _unreadable(job, entry)
+        elif resource.location and not entry.was_readable:
+            raise _elsewhere(job, resource)
         elif time.time() - entry.suspected_at >= LONG_SILENCE:
             await lose(job, entry.but(suspected_at=time.time()))
             return 0
@@ -47,6 +52,15 @@ async def check(job: Job, entry: Entry) -> float:
     if checked != entry:
         await job.save(checked)
     return pause
+
+
+def _elsewhere(job: Job, resource: Resource) -> Permanent:
+    """It is not lost, but at the host that its Location named. Another POST would only leave more there."""
+    host = scrub(URL(resource.location or "").raw_authority.rpartition("@")[2])
+    return Permanent(
+        f"the producer has put it at {host}, where the bridge may not read, renew or delete it",
+        fix=f"add {host} to producers.{job.goal.source.producer}.allowed_hosts",
+    )
 
 
 def _can_be_believed(entry: Entry, reply: Reply) -> bool:
@@ -71,11 +85,19 @@ def _read(job: Job, entry: Entry, reply: Reply, resource: Resource) -> Entry:
     entry = entry.but(readable=True, reread=False, check_error=None)
     job.context.store.evidence.read_at[entry.slot] = time.time()
     if reply.moved:
-        entry = entry.but(resource=replace(resource, url=reply.url).seal(job.context.tokens))
+        entry = job.at_home(
+            entry.but(resource=replace(resource, url=reply.url).seal(job.context.tokens)), reply.url
+        )
     grant = job.grant(reply)
     if entry.provisional:
         return transitions.granted(entry, job.goal, grant, time.time())
-    return entry if grant.expiry is None else transitions.expiring(entry, job.goal, grant.expiry, time.time())
+    # Reading an AMF's subscription extends it a little. That is not worth a record in the state topic.
+    extended = job.subscribing.patches and entry.renew_at and (grant.expiry or 0) >= (entry.expiry or 0)
+    return (
+        entry
+        if grant.expiry is None or extended
+        else transitions.expiring(entry, job.goal, grant.expiry, time.time())
+    )
 
 
 async def lose(job: Job, entry: Entry) -> None:

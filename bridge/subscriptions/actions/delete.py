@@ -11,7 +11,7 @@ from bridge.health import incident
 from bridge.net.peer import Peer
 from bridge.sbi.core import Core
 from bridge.services import APIS
-from bridge.subscriptions.actions.job import Context
+from bridge.subscriptions.actions.job import Context, located
 from bridge.subscriptions.actions.probe import Request
 from bridge.subscriptions.planning import answers
 from bridge.subscriptions.planning.state import Entry, Leftover, Resource
@@ -42,7 +42,8 @@ async def sweep(context: Context, entry: Entry, in_use: Callable[[str], bool]) -
             else:
                 why = f"an old subscription of {entry.slot} could not be deleted: {error}"
                 incident("deleting subscriptions", why, warning=True)
-    await context.store.save(entry.but(leftovers=tuple(remaining)))
+    emptying = tuple(generation for generation in entry.emptying if generation == entry.generation)
+    await context.store.save(entry.but(leftovers=tuple(remaining), emptying=emptying))
 
 
 async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Request) -> None:
@@ -50,7 +51,7 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
     if resource is None:
         raise Permanent("its URL was sealed with a secret that is no longer configured")
     peer = core.peer(resource.producer, resource.root, resource.http, resource.instance)
-    subscribing = APIS[_producer(peer).service].subscribing
+    resource, subscribing = located(resource, peer), APIS[_producer(peer).service].subscribing
     if not subscribing.patches:
         found = await request(peer, "GET", resource.url)
         if not found.ok and isinstance(failure := found.failure(), Transient):

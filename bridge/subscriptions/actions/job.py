@@ -1,24 +1,29 @@
 """What the actions share: the way to the producer, to the topics and to the state."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import tenacity
 
+from bridge.config.settings import Producer
 from bridge.errors import Permanent, Problem, Transient
 from bridge.events.dialects import DIALECTS
-from bridge.events.source import Source
+from bridge.events.source import Slot, Source
 from bridge.events.tokens import Tokens
 from bridge.health import incident
-from bridge.logs import log
-from bridge.net.peer import Peer
+from bridge.logs import SparingLog, log
+from bridge.net.peer import NotAllowed, Peer
 from bridge.net.reply import Reply
 from bridge.pipeline import Pipeline
 from bridge.sbi.core import Core
+from bridge.sbi.profiles import Instance
 from bridge.services import APIS
-from bridge.services.terms import Json
+from bridge.services.terms import Json, Scope
+from bridge.subscriptions.pace import Pace
 from bridge.subscriptions.planning import answers, requests
 from bridge.subscriptions.planning.goal import Goal
 from bridge.subscriptions.planning.state import Entry, Resource
@@ -39,14 +44,24 @@ class Context:
     core: Core
     tokens: Tokens
     store: Store
-    pipeline: Pipeline
+    pipeline: Pipeline | None  # None for a command that only deletes
     leading: Callable[[], bool]
     busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
     robust: set[str] = field(default_factory=set)  # apiRoots that are not of a make that we could crash
+    _paces: dict[str, Pace] = field(default_factory=dict)  # by scheme, host and port
+    _fleet_logs: dict[str, SparingLog] = field(default_factory=dict)
+
+    def log_of(self, slot: str) -> Any:
+        name, member, _ = Slot.parse(slot)
+        return self._fleet_logs.setdefault(name, SparingLog()) if member else log
 
     async def request(
         self, peer: Peer, method: str, url: str, body: Any = None, time_limit: float | None = None
     ) -> Reply:
+        assert isinstance(peer.options, Producer)
+        pace = self._paces.setdefault("/".join(url.split("/", 3)[:3]), Pace())
+        if wait := pace.take(peer.options.max_rate, time.monotonic()):
+            await asyncio.sleep(wait)
         if not self.leading():
             raise NotLeading
         if (wait := self.busy_until.get(peer.root, 0) - time.time()) > 0:
@@ -68,9 +83,30 @@ class Job:
         assert goal.request
         self.subscribing = self.api.subscribing
         self.request: Json = goal.request
-        self.log = log.bind(subscription=goal.source.subscription, producer=goal.source.producer)
+        self.log = context.log_of(goal.slot).bind(
+            subscription=goal.source.subscription, producer=goal.source.producer
+        )
         self.save = context.store.save
         self._public_url = public_url
+
+    def at(self, instance: Instance) -> "Job":
+        """The same at another of the discovered producers."""
+        return Job(self.context, self.goal.at(instance), self._public_url)
+
+    def sibling_with(self, url: str) -> Instance | None:
+        """The listed producer whose URL this is."""
+        return next((found for found in self.goal.siblings if url.startswith(f"{found.root}/")), None)
+
+    def root_of(self, url: str) -> str:
+        """The apiRoot in a subscription's URL."""
+        roots = (url.partition(path)[0] for path in self.goal.paths if path in url)
+        return next(roots, "/".join(url.split("/", 3)[:3]))
+
+    def at_home(self, entry: Entry, url: str) -> Entry:
+        """Remember where one UE's subscription is, since that is the first AMF to ask for the UE again."""
+        if not self.goal.may_move or self.goal.source.scope is not Scope.UE:
+            return entry
+        return entry.but(home=self.context.tokens.seal("home", [self.root_of(url)]))
 
     def source(self, generation: int, instance: str | None) -> Source:
         return replace(self.goal.source, generation=generation, instance=instance)
@@ -78,10 +114,10 @@ class Job:
     def notif_uri(self, source: Source) -> str:
         return self.context.tokens.notif_uri(self._public_url, source)
 
-    def body(self, request: Json, notif_uri: str) -> Json:
-        return self.subscribing.body(
-            request, self.goal.source.subscription, notif_uri, self.context.core.instance_id, time.time()
-        )
+    def body(self, request: Json, notif_uri: str, generation: int = 0) -> Json:
+        source = self.source(generation, self.goal.source.instance)
+        notif_id = source.correlation_id if self.subscribing.layout.unique_ids else source.subscription
+        return self.subscribing.body(request, notif_id, notif_uri, self.context.core.instance_id, time.time())
 
     async def change(self, resource: Resource, request: Json, notif_uri: str) -> Reply:
         """PUT the request. An API with only PATCH can just extend the expiry, or retrieve muted reports."""
@@ -92,12 +128,14 @@ class Job:
         return await self.call(resource, "PATCH", requests.as_patch(self.subscribing, request, time.time()))
 
     async def read(self, resource: Resource, entry: Entry) -> Reply | None:
-        """GET it. Where there is only PATCH, set an option to what it is already. None if it has none."""
+        """GET it. Where there is only PATCH, send one that takes nothing away. None if there is none."""
         if not self.subscribing.patches:
             return await self.call(resource, "GET")
         if self.api.name in self.dialect.cannot_change:
             return None
-        patch = requests.idle_patch(self.subscribing, resource.request or self.request, entry.expiry)
+        patch = requests.reading_patch(
+            self.subscribing, resource.request or self.request, entry.expiry, time.time()
+        )
         return await self.call(resource, "PATCH", patch) if patch else None
 
     def grant(self, reply: Reply) -> answers.Grant:
@@ -108,7 +146,8 @@ class Job:
         return self.context.core.peer(of.producer, of.root, of.http, of.instance)
 
     def resource(self, entry: Entry) -> Resource | None:
-        return Resource.open(self.context.tokens, entry.resource)
+        resource = Resource.open(self.context.tokens, entry.resource)
+        return resource and located(resource, self.peer(resource))
 
     def resource_at(self, url: str, notif_uri: str, source: Source) -> Resource:
         """The subscription that this job's request makes at the producer of `source`."""
@@ -134,8 +173,10 @@ class Job:
         if reply.cut_short:
             remark = "the reports in the producer's answer are lost: it was too large. Ask for fewer at once"
         elif body := answers.reports(reply, self.api, source.subscription):
+            pipeline = self.context.pipeline
+            assert pipeline
             try:
-                await _persist(lambda: self.context.pipeline.accept(body, source, body, None))
+                await _persist(lambda: pipeline.accept(body, source, body, None))
             except Problem:
                 self.log.warning("the reports in the producer's answer went to the dead-letter topic")
             except Transient as error:
@@ -164,6 +205,14 @@ class Job:
         if after.trouble != before.trouble:
             self.log.error("subscribing failed", error=after.trouble)
         await self.save(after)
+
+
+def located(resource: Resource, peer: Peer) -> Resource:
+    """At the Location that the producer gave, if `allowed_hosts` has come to allow that."""
+    with suppress(NotAllowed):
+        if resource.location:
+            return replace(resource, url=str(peer.allow(resource.location)), location=None)
+    return resource
 
 
 async def _persist(call: Callable[[], Awaitable[object]]) -> None:

@@ -20,7 +20,8 @@ class _Gone(Exception):
 
 async def replace(job: Job, entry: Entry, reason: str) -> None:
     resource, unchanged = job.resource(entry), entry.digest == job.goal.terms.digest and not entry.unsure
-    if resource is None or job.subscribing.patches:  # a PATCH cannot change all that a configuration can
+    muting = _muting_patch(job, entry, resource) if resource else None
+    if resource is None or (job.subscribing.patches and not muting):  # a PATCH can change little else
         return await create(job, entry, reason, seamless=unchanged)
     source = job.source(entry.generation, entry.instance)
     request = (
@@ -28,24 +29,35 @@ async def replace(job: Job, entry: Entry, reason: str) -> None:
         if unchanged
         else requests.without_immediate_reports(job.request)
     )
+    notif_uri = resource.notif_uri if muting else job.notif_uri(source)
     before, entry, asked_at = entry, await job.save(entry.but(unsure=True)), time.time()
     try:
-        reply = await _send(job, entry, resource, request, job.notif_uri(source))
+        reply = await _send(job, entry, resource, request, notif_uri, muting)
     except _Gone:
         return await lose(job, entry)
     except Permanent as error:
-        return await create(job, entry.but(unsure=before.unsure), f"{reason}, and PUT {error}", unchanged)
+        return await create(
+            job, entry.but(unsure=before.unsure), f"{reason}, and changing it {error}", unchanged
+        )
     except BridgeError as error:
         entry = entry.but(unsure=before.unsure or isinstance(error, Unanswered))
         return await job.save_failure(before, transitions.failed(entry, error, time.time(), random.random()))
-    entry = _moved(
-        job, entry, dataclasses.replace(resource, notif_uri=job.notif_uri(source), request=job.request), reply
-    )
+    entry = _moved(job, entry, dataclasses.replace(resource, notif_uri=notif_uri, request=job.request), reply)
     entry = transitions.replaced(entry, job.goal, asked_at)
+    if requests.is_muted(job.subscribing, resource.request or {}):
+        entry = entry.but(unmuted_at=asked_at)
     entry = transitions.granted(entry, job.goal, job.grant(reply), time.time())
     await job.save_outcome(entry.but(remark=await job.publish_reports(reply, source) or entry.remark))
     job.log.info("replaced", reason=reason)
     return None
+
+
+def _muting_patch(job: Job, entry: Entry, resource: Resource) -> list[Json] | None:
+    """The PATCH that makes the change, if it is only of `notifFlag`."""
+    patchable = job.subscribing.patches and job.api.name not in job.dialect.cannot_change
+    if not patchable or entry.address != job.goal.terms.address or resource.request is None:
+        return None
+    return requests.muting_patch(job.subscribing, resource.request, job.request)
 
 
 async def renew(job: Job, entry: Entry, reason: str) -> None:
@@ -60,7 +72,7 @@ async def renew(job: Job, entry: Entry, reason: str) -> None:
     except _Gone:
         await lose(job, entry)
     except BridgeError as error:
-        # Renewing starts at three quarters of the lifetime. The end of it is kept for making a successor.
+        # Renewing starts by three quarters of the lifetime. The end of it is kept for making a successor.
         granted_at = max(entry.confirmed_at, entry.renewed_at)
         hurry = time.time() - granted_at > 0.85 * ((entry.expiry or 0) - granted_at)
         if (
@@ -93,32 +105,23 @@ async def _extend(job: Job, entry: Entry, resource: Resource, request: Json) -> 
         grant = job.grant(read)
     if not grant.known or (grant.expiry is not None and grant.expiry <= (entry.expiry or 0)):
         raise Permanent("the producer shows no later expiry")
-    remark = remark or await _extend_branches(job, entry, request)
     entry = _moved(job, entry, resource, reply).but(remark=remark or entry.remark)
     return transitions.expiring(entry, job.goal, grant.expiry, now).but(renewed_at=now)
 
 
-async def _extend_branches(job: Job, entry: Entry, request: Json) -> str | None:
-    """Gives a remark if one could not be extended. One that is gone has only run out of UEs."""
-    remark = None
-    for branch in filter(None, (Resource.open(job.context.tokens, sealed) for sealed in entry.branches)):
-        try:
-            reply = await job.change(branch, request, branch.notif_uri)
-            if not reply.ok and reply.status not in answers.GONE:
-                raise reply.failure()
-        except BridgeError as error:
-            remark = f"its part at another producer could not be renewed: {error}"
-    return remark
-
-
-async def _send(job: Job, entry: Entry, resource: Resource, request: Json, notif_uri: str) -> Reply:
-    # A producer that restarts may give the URL to another consumer, whose subscription this would overwrite.
-    if entry.readable and (found := await job.read(resource, entry)):
+async def _send(
+    job: Job, entry: Entry, resource: Resource, request: Json, notif_uri: str, patch: list[Json] | None = None
+) -> Reply:
+    """Change the subscription to `request`, or by `patch`."""
+    # A producer that restarts may give the URL to another consumer, whose subscription a PUT would overwrite.
+    if entry.readable and not job.subscribing.patches and (found := await job.read(resource, entry)):
         if job.is_gone(found, entry, resource):
             raise _Gone
         if not found.ok and isinstance(failure := found.failure(), Transient):
             raise Transient(str(failure), failure.retry_after)
-    reply = await job.change(resource, request, notif_uri)
+    reply = await (job.call(resource, "PATCH", patch) if patch else job.change(resource, request, notif_uri))
+    if entry.readable and job.subscribing.patches and job.is_gone(reply, entry, resource):
+        raise _Gone
     if not reply.ok:
         raise reply.failure()
     return reply

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
+from yarl import URL
+
 from bridge.errors import BridgeError, Permanent, Problem
 from bridge.events import jsontext
 from bridge.events.repairs import repair_time
@@ -25,7 +27,12 @@ _CURES: dict[str | None, str] = {
     "USER_NOT_FOUND": _NO_SUCH_UE,
     "CONTEXT_NOT_FOUND": _NO_SUCH_UE,
 }
+_NOT_SERVED = "UE_NOT_SERVED_BY_AMF"
 _ID_NAMES = ("subId", "subscriptionId")
+
+
+class NotServed(Permanent):
+    """The producer does not serve the subscription's UE just now."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,8 @@ def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | Non
     if lacks_api(reply):
         raise no_such_api(reply, subscribing, peer)
     if not reply.ok:
-        raise reply.failure(_CURES.get(reply.cause))
+        failure = reply.failure(_CURES.get(reply.cause))
+        raise NotServed(failure.message) if reply.cause == _NOT_SERVED else failure
     body, location = reply.json(), reply.headers.get("location", "").strip()
     named = next((str(body[name]) for name in _ID_NAMES if type(body.get(name)) in (str, int)), "")
     if reply.status != 201 and not (location or named or subscribing.events_at in subscribing.inner(body)):
@@ -74,9 +82,20 @@ def created_url(reply: Reply, subscribing: Subscribing, peer: Peer) -> str | Non
     return f"{reply.url}/{quote(named, safe='')}" if usable else None
 
 
+def foreign_location(reply: Reply, url: str) -> str | None:
+    """The Location, if it names another host than the `url` that `created_url` made of it."""
+    location = reply.headers.get("location", "").strip()
+    with suppress(ValueError):
+        if "://" in location and len(location) < 1000 and URL(location).origin() != URL(url).origin():
+            return location
+    return None
+
+
 def lacks_api(reply: Reply) -> bool:
     """Whether a POST was refused for its path, and not for what it asks."""
-    return reply.cause not in _CURES and (reply.status in NOT_SUPPORTED or reply.cause == "INVALID_API")
+    return reply.cause not in (*_CURES, _NOT_SERVED) and (
+        reply.status in NOT_SUPPORTED or reply.cause == "INVALID_API"
+    )
 
 
 def no_such_api(reply: Reply, subscribing: Subscribing, peer: Peer) -> BridgeError:

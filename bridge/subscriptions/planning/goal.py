@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bridge.config.request import event_features
@@ -13,6 +13,7 @@ from bridge.events.tokens import Tokens
 from bridge.models.times import to_micros
 from bridge.sbi.profiles import Instance
 from bridge.services import APIS
+from bridge.services.subscribing import is_gpsi
 from bridge.services.terms import Json, Target
 from bridge.subscriptions.planning import requests
 from bridge.subscriptions.planning.state import Terms
@@ -36,6 +37,23 @@ class Goal:
     found: Instance | None = None
     query: str = ""  # a hash of the discovery query
     forget_after: float = 0
+    # For an AMF:
+    siblings: tuple[Instance, ...] = ()  # all that the NRF lists for the query
+    may_move: bool = False  # there are others that it could be followed to
+
+    def at(self, instance: Instance) -> "Goal":
+        """The same at another of the discovered producers."""
+        return replace(
+            self, found=instance, source=replace(self.source, root=instance.root, instance=instance.ids[0])
+        )
+
+    def for_ue(self, identity: str, member: str | None) -> "Goal":
+        """From the goal of a fleet, that of one of its UEs."""
+        naming = APIS[self.source.service].subscribing.naming
+        assert naming
+        supi, gpsi = (None, identity) if is_gpsi(identity) else (identity, None)
+        source = replace(self.source, supi=supi, gpsi=gpsi, member=member)
+        return replace(self, source=source, request=naming.naming(self.request, identity))
 
     def ends_by(self, time: float) -> bool:
         return self.ends is not None and time >= self.ends - END_TOLERANCE
@@ -76,8 +94,14 @@ def implicit_uri(settings: Settings, name: str) -> str:
     return Tokens(settings.secrets).notif_uri(settings.sbi.public_url, source_of(settings, name))
 
 
-def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None = None) -> Goal:
-    subscription, source = settings.subscriptions[name], source_of(settings, name, found)
+def goal_of(
+    settings: Settings, name: str, key_id: str, found: Instance | None = None, roams: bool = False
+) -> Goal:
+    """With `roams`, it belongs at whichever AMF serves its UE, and `found` is only the first to ask."""
+    subscription, source = (
+        settings.subscriptions[name],
+        replace(source_of(settings, name, found), roams=roams),
+    )
     producer, request = settings.producers[subscription.producer], subscription.request
     subscribing = APIS[producer.service].subscribing
     if request is None:
@@ -85,8 +109,10 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
     options = subscribing.reporting(request)
     ues = (source.scope, source.supi, source.gpsi)
     completed = requests.completed(subscribing, request, subscription.more_features)
+    if subscription.events and producer.dialect == "standard":
+        completed = subscribing.later_defaults(completed)
     terms = Terms(
-        site=_hash(source.producer, source.service, source.root, producer.api_path, *ues),
+        site=_hash(source.producer, source.service, "" if roams else source.root, producer.api_path, *ues),
         digest=_hash(request),
         address=_hash(settings.sbi.public_url, key_id),
         offered=int(completed.get(subscribing.mask_at) or "0", 16),
@@ -104,8 +130,9 @@ def goal_of(settings: Settings, name: str, key_id: str, found: Instance | None =
         period=options.get("repPeriod", 0),
         most_reports=subscribing.most_reports(request),
         found=found,
-        query=_hash(producer.discover) if found else "",
+        query=_hash(producer.discover) if found or roams else "",
         forget_after=producer.forget_after,
+        may_move=subscribing.follows_ues and bool(producer.allowed_hosts or producer.discover is not None),
     )
 
 

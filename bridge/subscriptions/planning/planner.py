@@ -11,12 +11,15 @@ from typing import NamedTuple
 from bridge.config.request import event_features
 from bridge.services import APIS
 from bridge.services.api import Signal
-from bridge.subscriptions.planning.goal import Goal
+from bridge.subscriptions.planning.goal import END_TOLERANCE, Goal
 from bridge.subscriptions.planning.state import Cause, Deliveries, Entry, Phase
 
 # Where nothing but events can show that a subscription lives, it is doubted after this long without any.
 LONG_SILENCE = 600.0
 _FLOWING = 90.0  # events count as flowing for this long after the last, beyond two reporting periods
+_EMPTIED_AFTER = 5.0  # a muted predecessor has sent all that it held once it has been quiet for this long
+_LONGEST_EMPTYING = 3600.0
+_UNMUTING_TIME = 30.0  # the same for one that was unmuted, whose held reports cannot be told from new ones
 
 
 class Action(StrEnum):
@@ -25,6 +28,7 @@ class Action(StrEnum):
     REPLACE = "replace"
     RENEW = "renew"
     CHECK = "check"
+    TEND = "tend"  # extend or replace a group's part at another AMF
     SWEEP = "sweep"  # delete what was retired or succeeded
     # These only change the entry.
     CONFIRM = "confirm"  # a POST went unanswered, and a notification has proved that it worked
@@ -39,7 +43,7 @@ class Action(StrEnum):
     REWRITE = "rewrite"  # write the entry again as it is, so that compaction keeps it
 
 
-REQUESTING = (Action.CREATE, Action.REPLACE, Action.RENEW, Action.CHECK, Action.SWEEP)
+REQUESTING = (Action.CREATE, Action.REPLACE, Action.RENEW, Action.CHECK, Action.TEND, Action.SWEEP)
 
 
 class Step(NamedTuple):
@@ -78,9 +82,39 @@ def plan(goal: Goal | None, entry: Entry, observed: Observed, now: float) -> Ste
     if observed.displaced:
         return Step(Action.REWRITE)
     step = _without_goal(entry, observed, now) if goal is None else _towards(goal, entry, observed, now)
-    if step is None and any(leftover.retry_at <= now for leftover in entry.leftovers):
-        return Step(Action.SWEEP)
-    return step
+    if step and step.action is not Action.CHECK:  # which may have to wait long for its turn
+        return step
+    if goal and not overruled(goal, entry, observed) and any(part.tend_at <= now for part in entry.parts):
+        return Step(Action.TEND)
+    sweeping = any(leftover.retry_at <= now for leftover in entry.leftovers)
+    return Step(Action.SWEEP) if sweeping and now >= _emptied_at(entry, observed) else step
+
+
+def next_look(goal: Goal | None, entry: Entry, observed: Observed, now: float) -> float:
+    """The next time at which `plan` could give another step, unless something changes before."""
+    quiet_since = now - _quiet_for(entry, observed, now)
+    times = [entry.retry_at, entry.renew_at, entry.expiry, observed.check_at, _emptied_at(entry, observed)]
+    times += [
+        entry.suspected_at + LONG_SILENCE,
+        entry.unmuted_at + _UNMUTING_TIME,
+        quiet_since + LONG_SILENCE,
+    ]
+    times += [leftover.retry_at for leftover in entry.leftovers] + [part.tend_at for part in entry.parts]
+    if goal:
+        times += [goal.ends and goal.ends - END_TOLERANCE, goal.silence and quiet_since + goal.silence]
+        times += [goal.most_reports and quiet_since + goal.check_every]
+        if observed.listed is not NrfListing.YES:
+            times += [quiet_since + goal.forget_after, observed.read_at + goal.forget_after]
+    return min([now + LONG_SILENCE, *(time for time in times if time and time > now)])
+
+
+def _emptied_at(entry: Entry, observed: Observed) -> float:
+    """When its muted predecessors may be deleted, if nothing more comes from them."""
+    if all(generation == entry.generation for generation in entry.emptying):
+        return 0
+    heard = observed.deliveries
+    last = heard.at if heard.generation < entry.generation else heard.earlier_at
+    return min(max(last, entry.confirmed_at) + _EMPTIED_AFTER, entry.confirmed_at + _LONGEST_EMPTYING)
 
 
 def overruled(goal: Goal, entry: Entry, observed: Observed) -> str | None:
@@ -146,6 +180,8 @@ def _towards(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step |
     if unchanged and _has_reported(goal, entry, observed) and _has_ended(goal, entry, observed, now):
         return Step(Action.FINISH, "it has made all its reports", cause=Cause.FINISHED)
     backing_off = goal.terms.key == entry.asked and now < entry.retry_at
+    if entry.phase is Phase.PENDING and any(s.startswith(Signal.MOVED) for s in new_signals(entry, observed)):
+        return Step(Action.FOLLOW, "it was not lost, but has moved to another producer")
     if entry.phase is not Phase.ACTIVE:
         return None if backing_off else Step(Action.CREATE, "it does not exist")
     return _loss(goal, entry, observed, now) or _upkeep(goal, entry, observed, now, backing_off)
@@ -209,12 +245,14 @@ def _loss(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | No
 def _upkeep(goal: Goal, entry: Entry, observed: Observed, now: float, backing_off: bool) -> Step | None:
     """The step for an active subscription: a change comes first, then renewal, then reading it back."""
     change = _change(goal, entry, observed, now)
-    if change and not backing_off:
+    # A successor would cut off what an unmuted subscription is still sending.
+    patient = now < entry.unmuted_at + _UNMUTING_TIME
+    if change and not (backing_off or (patient and change.action is Action.CREATE)):
         return change
     if entry.renew_at is not None and now >= entry.renew_at:
         return Step(Action.RENEW, "it expires soon")
     requeried = observed.listed is NrfListing.YES and entry.query != goal.query
-    if not change and (entry.error or entry.asked != goal.terms.key or requeried):
+    if not change and (entry.error or entry.waiting or entry.asked != goal.terms.key or requeried):
         return Step(Action.SETTLE)
     if entry.resource and (entry.readable is not False or entry.reread) and now >= observed.check_at:
         return Step(Action.CHECK)

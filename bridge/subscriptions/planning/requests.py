@@ -78,13 +78,25 @@ def as_patch(subscribing: Subscribing, request: Json, now: float) -> list[Json]:
     return subscribing.patch(subscribing.expiry_at, to_text(next_expiry(subscribing, request, now)))
 
 
-def idle_patch(subscribing: Subscribing, request: Json, expiry: float | None) -> list[Json] | None:
-    """A PATCH that changes nothing, to see whether the subscription is still there."""
-    if expiry is not None:
-        return subscribing.patch(subscribing.expiry_at, to_text(expiry))
-    # An AMF's period cannot be patched.
-    period = None if subscribing.needs_expiry else subscribing.reporting(request).get("repPeriod")
-    return subscribing.patch("repPeriod", period) if period else None
+def reading_patch(
+    subscribing: Subscribing, request: Json, expiry: float | None, now: float
+) -> list[Json] | None:
+    """A PATCH that shows whether the subscription is still there, and takes nothing from it."""
+    if not subscribing.needs_expiry:  # setting a UPF's period, even to the same value, may restart it
+        trigger = subscribing.layout.trigger_at
+        return subscribing.patch(trigger, subscribing.reporting(request)[trigger], "test")
+    if expiry is None:
+        return None
+    # An AMF may trim each expiry, so asking for the one that it granted would eat the lease.
+    return subscribing.patch(subscribing.expiry_at, to_text(next_expiry(subscribing, request, now)))
+
+
+def muting_patch(subscribing: Subscribing, before: Json, after: Json) -> list[Json] | None:
+    """The PATCH from one request to another, if they differ in `notifFlag` alone (TS 29.518 §5.3.2.2.3)."""
+    ignored, (old, new) = ("notifFlag", subscribing.mask_at), map(subscribing.reporting, (before, after))
+    if "notifFlag" not in old or _without(before, ignored) != _without(after, ignored):
+        return None
+    return subscribing.patch("notifFlag", new.get("notifFlag", "ACTIVATE"))
 
 
 def _without(value: Any, names: Collection[str]) -> Any:

@@ -1,5 +1,7 @@
 """How an entry changes with each outcome. Each function gives the new entry, for the caller to save."""
 
+import zlib
+
 from bridge.errors import BridgeError, Transient
 from bridge.net.reply import Unanswered
 from bridge.subscriptions.planning.answers import Grant
@@ -9,11 +11,14 @@ from bridge.subscriptions.planning.state import Cause, Entry, Leftover, Phase, T
 LONGEST_PAUSE = 600.0
 _LONGEST_BACKOFF = 30.0
 _COUNTING_TIME = 3.0  # for the replicas to share how many reports they have had
-_RENEW_AFTER = 0.75  # of the lifetime granted
+_RENEW_BETWEEN = (0.5, 0.75)  # of the lifetime granted
+_ASK_AGAIN_BETWEEN = (20.0, 45.0)  # seconds, for a UE that nobody serves
+_MOVING_TIME = 5.0  # for the AMF that a subscription has moved to, to tell us
+_MOST_EMPTYING = 4
 _SOONEST_RENEWAL = 0.5
-_MAX_LEFTOVERS = 20
+_MAX_LEFTOVERS = 50
 _MAX_INSTANCE_IDS = 1000
-_NO_ERROR = {"error": None, "refused": False, "failures": 0, "retry_at": 0.0}
+_NO_ERROR = {"error": None, "refused": False, "waiting": False, "failures": 0, "retry_at": 0.0}
 _UNTROUBLED = _NO_ERROR | {"renew_error": None, "check_error": None}
 
 
@@ -33,9 +38,16 @@ def settled(entry: Entry, goal: Goal, listed: bool) -> Entry:
     return entry.but(query=goal.query if listed else entry.query, **_NO_ERROR)
 
 
-def about_to_post(entry: Entry, goal: Goal, origin: str, delivering: int, now: float) -> Entry:
-    """Saved before a POST, and written as if it will go unanswered, since the leader may die."""
+def about_to_post(
+    entry: Entry, goal: Goal, origin: str, delivering: int, now: float, muted: bool = False
+) -> Entry:
+    """Saved before a POST, and written as if it will go unanswered, since the leader may die.
+
+    `muted` is about the subscription that the new one is to succeed.
+    """
+    earlier = [generation for generation in entry.emptying if generation != entry.generation]
     return entry.but(
+        emptying=tuple(earlier + [entry.generation] * muted)[-_MOST_EMPTYING:],
         phase=entry.phase if entry.phase in (Phase.ACTIVE, Phase.IMPLICIT) else Phase.PENDING,
         # From the clock, so that generations keep growing even if the state topic is lost.
         attempt=max(entry.attempt + 1, entry.generation + 1, delivering + 1, int(now * 1000)),
@@ -57,9 +69,11 @@ def _wait_for_proof(unanswered: int) -> float:
 
 def _with_successor(entry: Entry, goal: Goal, generation: int, terms: Terms, now: float) -> Entry:
     """A new subscription takes the place of the old one, which is left to be deleted."""
-    ids = goal.found.ids if goal.found else ()
-    return abandoned(entry).but(
+    # Its parts at other AMFs go on until each has a successor of its own.
+    parts = tuple(part.but(tend_at=0) for part in entry.parts) if terms.site == entry.site else ()
+    return placed(abandoned(entry.but(parts=()) if parts else entry), goal).but(
         **dict(terms),
+        parts=parts,
         phase=Phase.ACTIVE,
         generation=generation,
         attempt=max(entry.attempt, generation),
@@ -73,8 +87,16 @@ def _with_successor(entry: Entry, goal: Goal, generation: int, terms: Terms, now
         remark=None,
         handled_signals=(),
         suspected_at=now if entry.cause == Cause.TERMINATED else entry.suspected_at,
+    )
+
+
+def placed(entry: Entry, goal: Goal) -> Entry:
+    """It is now at the goal's producer, of which the NRF may have told."""
+    ids = goal.found.ids if goal.found else ()
+    earlier = () if goal.source.roams and entry.instance not in ids else entry.instances
+    return entry.but(
         instance=instance_of(entry, goal),
-        instances=tuple(dict.fromkeys(ids + entry.instances))[:_MAX_INSTANCE_IDS],
+        instances=tuple(dict.fromkeys(ids + earlier))[:_MAX_INSTANCE_IDS],
         started=goal.found.started if goal.found else None,
     )
 
@@ -91,7 +113,9 @@ def created(
 ) -> Entry:
     """The POST was answered with a new subscription."""
     entry = _with_successor(entry, goal, entry.attempt, goal.terms, asked_at)
-    entry = entry.but(resource=resource, unanswered=0, provisional=not grant.known, **_UNTROUBLED)
+    entry = entry.but(
+        resource=resource, attempted=None, unanswered=0, provisional=not grant.known, **_UNTROUBLED
+    )
     if grant.known:
         entry = entry.but(lifetime=grant.expiry - now if grant.expiry and grant.expiry > now else None)
     return granted(entry, goal, grant, now)
@@ -112,10 +136,15 @@ def proved_by_notification(entry: Entry, goal: Goal, generation: int, now: float
 
 
 def replaced(entry: Entry, goal: Goal, asked_at: float) -> Entry:
-    """The PUT was accepted."""
+    """The PUT or PATCH was accepted."""
     terms = goal.terms
     return entry.but(
-        digest=terms.digest, address=terms.address, unsure=False, confirmed_at=asked_at, **_NO_ERROR
+        parts=tuple(part.but(tend_at=0) for part in entry.parts),
+        digest=terms.digest,
+        address=terms.address,
+        unsure=False,
+        confirmed_at=asked_at,
+        **_NO_ERROR,
     )
 
 
@@ -134,8 +163,17 @@ def expiring(entry: Entry, goal: Goal, expiry: float | None, now: float) -> Entr
         return entry.but(expiry=None, renew_at=None, renew_error=None)
     if expiry == entry.expiry and not (entry.renew_at is None and entry.digest == goal.terms.digest):
         return entry
-    renew_at = None if goal.ends_by(expiry) else now + max(_SOONEST_RENEWAL, _RENEW_AFTER * (expiry - now))
-    return entry.but(expiry=expiry, renew_at=renew_at, renew_error=None)
+    return entry.but(expiry=expiry, renew_at=renewal_time(goal, expiry, now), renew_error=None)
+
+
+def renewal_time(goal: Goal, expiry: float, now: float) -> float | None:
+    """Each slot has its own share of the lifetime, so that those made together are not renewed together."""
+    share = _within(_RENEW_BETWEEN, zlib.crc32(goal.slot.encode()) / 2**32)
+    return None if goal.ends_by(expiry) else now + max(_SOONEST_RENEWAL, share * (expiry - now))
+
+
+def _within(bounds: tuple[float, float], share: float) -> float:
+    return bounds[0] + share * (bounds[1] - bounds[0])
 
 
 def failed(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry:
@@ -147,7 +185,9 @@ def failed(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry
         pause = min(2.0 ** min(entry.failures, 10), LONGEST_PAUSE)
     else:
         pause = LONGEST_PAUSE
-    return entry.but(error=str(error), refused=refused, failures=entry.failures + 1, retry_at=now + pause)
+    return entry.but(
+        error=str(error), refused=refused, waiting=False, failures=entry.failures + 1, retry_at=now + pause
+    )
 
 
 def not_created(entry: Entry, error: BridgeError, now: float, jitter: float) -> Entry:
@@ -162,6 +202,13 @@ def not_created(entry: Entry, error: BridgeError, now: float, jitter: float) -> 
     soonest = entry.retry_at if isinstance(error, Unanswered) else now + error.retry_after
     entry = not_renewed(entry, error, now)
     return entry.but(renew_at=max(entry.renew_at or 0, soonest))
+
+
+def not_served(entry: Entry, now: float, jitter: float) -> Entry:
+    """Every producer that was asked has said that it does not serve the UE."""
+    retry_at = now + _within(_ASK_AGAIN_BETWEEN, jitter)
+    entry = entry.but(**_NO_ERROR).but(waiting=True, retry_at=retry_at, unanswered=entry.unanswered - 1)
+    return entry.but(renew_at=entry.renew_at and max(entry.renew_at, retry_at))
 
 
 def not_renewed(entry: Entry, error: BridgeError, now: float) -> Entry:
@@ -182,6 +229,8 @@ def lost(entry: Entry, goal: Goal, now: float, surely: bool) -> Entry:
         entry = entry.but(**_NO_ERROR)
     if entry.cause == Cause.TERMINATED:  # a producer that ends each one at once is not asked again at once
         entry = entry.but(retry_at=max(entry.retry_at, entry.confirmed_at + _LONGEST_BACKOFF))
+    if goal.may_move and entry.cause == Cause.NOT_FOUND:
+        entry = entry.but(retry_at=max(entry.retry_at, now + _MOVING_TIME))
     if goal.most_reports:  # this is how it is meant to end, if it has made them all
         entry = entry.but(retry_at=max(entry.retry_at, now + _COUNTING_TIME))
     return entry.but(resource=None) if surely else entry
@@ -197,7 +246,9 @@ def finished(entry: Entry, goal: Goal, now: float) -> Entry:
 
 def adopted(entry: Entry) -> Entry:
     """The subscription is now implicit, so any that the bridge made under its name is to be deleted."""
-    return abandoned(entry).but(phase=Phase.IMPLICIT, generation=_above_all(entry), **_UNTROUBLED)
+    return abandoned(entry).but(
+        phase=Phase.IMPLICIT, generation=_above_all(entry), emptying=(), **_UNTROUBLED
+    )
 
 
 def retired(entry: Entry, revision: float, not_before: float = 0) -> Entry:
@@ -205,6 +256,7 @@ def retired(entry: Entry, revision: float, not_before: float = 0) -> Entry:
     return abandoned(entry, not_before).but(
         phase=Phase.DELETED,
         generation=_above_all(entry),
+        emptying=(),
         asked="",
         revision=revision,
         remark=None,
@@ -219,9 +271,14 @@ def _above_all(entry: Entry) -> int:
 
 def abandoned(entry: Entry, not_before: float = 0) -> Entry:
     """Move the resource to those that are to be deleted."""
-    old = [Leftover(resource=branch, retry_at=not_before) for branch in entry.branches]
+    old = [Leftover(resource=part.resource, retry_at=not_before) for part in entry.parts]
     if entry.resource:
         doubtful = entry.phase is not Phase.ACTIVE
         old.append(Leftover(resource=entry.resource, doubtful=doubtful, retry_at=not_before))
     leftovers = (*entry.leftovers, *old)[-_MAX_LEFTOVERS:]
-    return entry.but(resource=None, expiry=None, renew_at=None, leftovers=leftovers, branches=())
+    return entry.but(resource=None, expiry=None, renew_at=None, leftovers=leftovers, parts=())
+
+
+def discarding(entry: Entry, resource: str) -> Entry:
+    """This resource, which is not the entry's own, is to be deleted."""
+    return entry.but(leftovers=(*entry.leftovers, Leftover(resource=resource))[-_MAX_LEFTOVERS:])

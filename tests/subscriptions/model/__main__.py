@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import structlog
 
-from tests.subscriptions.model import clock
+from tests.subscriptions.model import clock, mobility
 from tests.subscriptions.model.laws import Broken
 from tests.subscriptions.model.network import LARGEST_ANSWER
 from tests.subscriptions.model.story import Story
@@ -53,7 +53,8 @@ FOCI = {
 
 
 async def play(seed, focus, errors):
-    story = Story(seed, focus)
+    moving = focus in mobility.FOCI or (focus is None and seed % 5 == 4)
+    story = mobility.Mobility(seed, mobility.FOCI.get(focus)) if moving else Story(seed, FOCI.get(focus))
 
     def note(logger, level, event):
         story.laws.trace(f"    log: {' '.join(map(str, event.values()))}")
@@ -73,13 +74,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0, help="of the first story")
-    parser.add_argument("--focus", choices=FOCI)
+    parser.add_argument("--focus", choices=[*FOCI, *mobility.FOCI])
     parser.add_argument("--go-on", action="store_true", help="name each broken story, and print none")
     arguments = parser.parse_args()
     client = sys.modules.get("bridge.net.client") or sys.modules["bridge.sbi.client"]  # as in the releases
     client._MAX_ANSWER, failed = LARGEST_ANSWER, False
     for seed in itertools.islice(itertools.count(arguments.seed), arguments.steps // STEPS_IN_A_STORY):
-        broken, lines = clock.run(play(seed, FOCI.get(arguments.focus), []))
+        broken, lines = clock.run(play(seed, arguments.focus, []))
         if broken and not arguments.go_on:
             print(*lines, sep="\n")
             sys.exit(f"seed {seed} breaks {broken}")

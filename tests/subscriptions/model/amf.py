@@ -28,7 +28,7 @@ def _flat(body):
     first, options = wanted["eventList"][0], wanted["options"]
     return {
         "wrapped": wanted,
-        "notifId": wanted["notifyCorrelationId"],
+        "notifId": wanted["notifyCorrelationId"].partition("-")[0],
         "notifUri": wanted["eventNotifyUri"],
         "eventSubs": [{"event": names[event["type"]]} for event in wanted["eventList"]],
         "supportedFeatures": "14" if int(body["supportedFeatures"], 16) & 1 else "10",

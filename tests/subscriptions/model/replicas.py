@@ -13,6 +13,7 @@ from bridge.tasks import Tasks
 
 try:
     from bridge.events.tokens import Tokens
+    from bridge.services.api import Signal
     from bridge.subscriptions.goals import Goals
 
     RELEASE = False
@@ -45,10 +46,15 @@ class Replica:
         )
         self.store, self.tasks = Store(None, topic), Tasks()
         tokens, self._core = Tokens(loaded.settings.secrets), Core(loaded.settings)
+        self._tokens = tokens
         self._core.client._connect = lambda *where: producer
         self._core.client._diagnosed = lambda failure, *where: asyncio.sleep(0, failure)  # it would dial
         entries, nrf = self.store.entries, self._core.nrf
-        self._goals = Desired(tokens, nrf, self.tasks) if RELEASE else Goals(tokens, nrf, entries, self.tasks)
+        self._goals = (
+            Desired(tokens, nrf, self.tasks)
+            if RELEASE
+            else Goals(tokens, nrf, self.store if hasattr(Store, "changes") else entries, self.tasks)
+        )
         self._routes = Routes(loaded.settings, tokens, entries, *([] if RELEASE else [self.store.evidence]))
         self._runner = Runner(self._goals, self.store, self.election, self._core, tokens, self)
         self.configure(loaded)
@@ -80,11 +86,12 @@ class Replica:
         path = notif_uri.removeprefix("http://bridge")
         return self._routes.find(path if RELEASE else path.encode())
 
-    def take(self, source, events):
-        """What Pipeline does with a notification."""
+    def take(self, source, events, signal=None):
+        """What Pipeline does with a notification. A `signal` is its kind and its URL."""
+        signals = [f"{Signal[signal[0]]} {self._tokens.seal('signal', [signal[1]])}"] if signal else []
         self.heard[source.slot] = time.time()
         if not RELEASE:
-            self.store.evidence.note(source, len(events), time.time())
+            self.store.evidence.note(source, len(events), time.time(), signals)
         self._laws.published(events)
 
     async def accept(self, body, source, received, encoding):
