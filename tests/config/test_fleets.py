@@ -44,7 +44,7 @@ def test_file_is_read_as_it_was_saved(tmp_path, content):
 
 
 def test_number_is_an_msisdn_by_its_column_or_its_plus(tmp_path):
-    assert from_file(tmp_path, f"MSISDN,IMSI\n999000001,\n999000002,{A}\n") == ("msisdn-999000001", BOTH[0])
+    assert from_file(tmp_path, "name,MSISDN\na,999000001\n") == ("msisdn-999000001",)
     assert from_file(tmp_path, "+999 000-001\nextid-a@b.example\n") == (
         "msisdn-999000001",
         "extid-a@b.example",
@@ -60,11 +60,12 @@ def test_number_is_an_msisdn_by_its_column_or_its_plus(tmp_path):
         (f"imsi-{A}\nimsi-{B[:-3]}", "line 2: the file seems to break off"),
         (f"name,IMSI\na,{A}\nb", "line 3: expected one identity"),
         (f"name,number\na,{A}\n", "line 1: expected one identity"),
+        (f"name,IMSI,MSISDN\na,{A},99901\nTotal,,99901\n", "line 3: expected one identity"),
         ("IMSI\n", "lists no UE"),
         (b"PK\x03\x04", "save it as CSV"),
         ("".join(f"{10**14 * 2 + n}\n" for n in range(fleets.MOST_UES + 1)), "more than 100,000 UEs"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_bad_file_is_an_error_that_names_its_line_and_no_identity(tmp_path, content, message):
     with pytest.raises(BadConfiguration, match=message) as error:

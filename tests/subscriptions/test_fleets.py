@@ -91,9 +91,7 @@ async def test_one_loss_has_the_producers_others_read_back_and_failures_are_summ
 
     await amf.stop()
     write(world, range(110))
-    status = await status_becomes(
-        bridge, lambda status: status["subscriptions"][0]["ues"].get("failing", 0) >= 9
-    )
+    status = await status_becomes(bridge, lambda status: "of 110 UEs: cannot reach" in status["verdict"])
     (row,) = status["subscriptions"]
     assert f"{row['ues']['failing']} of 110 UEs: cannot reach" in status["verdict"]
     assert (sum(error["count"] for error in row["errors"]), len(row["errors"]) < 3) == (

@@ -19,3 +19,11 @@ subscriptions:
   # edge:
   #   producer: smf-1
   #   implicit: true                     # made through the PCF; `sbi-bridge url edge` prints its notifUri
+  # players:
+  #   producer: smf-1
+  #   events: [UP_PATH_CH]
+  #   ues: {file: players.csv}           # one subscription for each UE in the file
+
+# nrf:
+#   api_root: http://127.0.0.1:8000      # CHANGE
+#   watch: {nf_types: [SMF, AMF, UPF]}   # their load and status, in the topic nrf.nf-status
