@@ -117,7 +117,9 @@ def _cells(text: str) -> Iterator[tuple[int, str, str]]:
                 yield line, cell, "imsi"
         return
     _, separator, start, names = max(headers, key=lambda header: (header[0], -header[2]))
-    kind, place = min((_COLUMNS[name], place) for place, name in enumerate(names) if name in _COLUMNS)  # SUPIs first
+    kind, place = min(
+        (_COLUMNS[name], place) for place, name in enumerate(names) if name in _COLUMNS
+    )  # SUPIs first
     for line, cells in _rows(text, separator):
         if line > start and [cell.lower() for cell in cells] != names and not cells[0].startswith("#"):
             yield line, cells[place] if place < len(cells) else "", kind

@@ -141,6 +141,7 @@ class Sasl(TokenEndpoint):
     mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], Upper]
     username: str | None = None
     password: Secret | None = None
+    token_file: File | None = None
     tls: ClientTls | None = None  # for the token_url
     extensions: dict[
         Annotated[str, Field(pattern="^[A-Za-z]+$")], Annotated[str, Field(pattern="^[ -~]+$")]
@@ -149,8 +150,10 @@ class Sasl(TokenEndpoint):
     @model_validator(mode="after")
     def _fits_mechanism(self) -> Self:
         by_token = self.mechanism == "OAUTHBEARER"
-        for name in ("token_url", "username", "password"):
-            needed = by_token == (name == "token_url")
+        if self.token_url and self.token_file:
+            raise fault("token_file", "does not go with token_url")
+        for name in ("token_file" if self.token_file else "token_url", "username", "password"):
+            needed = by_token == name.startswith("token")
             if needed != (getattr(self, name) is not None):
                 raise fault(name, f"is {'required' if needed else 'not used'} with {self.mechanism}")
         return self
@@ -159,7 +162,16 @@ class Sasl(TokenEndpoint):
 class Topics(Section):
     partitions: Count = 6
     replication: Annotated[Count, Field(lt=2**15)] | None = None
+    min_insync_replicas: Count | None = None
     retention: Duration | None = None
+
+    @model_validator(mode="after")
+    def _enough_replicas(self) -> Self:
+        if (self.min_insync_replicas or 1) > (self.replication or 3):
+            raise fault(
+                "min_insync_replicas", f"is more than the {self.replication or 3} replicas of a topic"
+            )
+        return self
 
 
 class SchemaRegistry(Section):
@@ -194,6 +206,7 @@ class Kafka(Section):
     create_topics: bool = True
     topics: Topics = Topics()
     compression: Annotated[Literal["lz4", "zstd", "snappy", "gzip", "none"], Lower] = "snappy"
+    idempotent: bool = True
     timeout: Duration = 10
     max_record_size: Annotated[Size, Field(ge=10_000)] = 1_000_000
     tls: ClientTls | None = None

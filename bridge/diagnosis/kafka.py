@@ -39,6 +39,8 @@ async def cluster(settings: Settings) -> Probe:
             )
         if fault := topics.policy_fault(kafka, await topics.state_policy(kafka)):
             findings.append(Finding("FAIL", fault))
+        if fault := await topics.in_sync_fault(kafka, layout):
+            findings.append(Finding("note", fault))
     if all(finding.verdict != "FAIL" for finding in findings):
         made = f"{len(missing)} topics to be created" if missing else "all topics exist"
         yield Finding("ok", f"{len(layout.brokers)} brokers, {made}")

@@ -19,6 +19,7 @@ from bridge.kafka.adapter.consumer import Consumer
 from bridge.kafka.adapter.requests import Layout
 from bridge.net import oauth, tls
 from bridge.net.client import Client
+from bridge.net.peer import Credentials
 
 STALL = 20.0  # a consumer that is not served for this long is replaced
 _LONG_TRANSACTION = 10.0
@@ -38,8 +39,10 @@ class Cluster:
         self.quiet = quiet
         self.health = Health("Kafka", quiet=quiet)
         self._failed_at: float | None = 0.0  # of the last attempt; None if that worked
-        self._credentials = None
-        if (sasl := settings.sasl) and sasl.token_url:
+        self._credentials: Credentials | None = None
+        if (sasl := settings.sasl) and sasl.token_file:
+            self._credentials = oauth.TokenFile(sasl.token_file, "kafka.sasl.token_file")
+        elif sasl and sasl.token_url:
             self._credentials = oauth.from_endpoint(
                 Client("sbi-bridge"), sasl, sasl.tls, settings.timeout, "kafka.sasl"
             )

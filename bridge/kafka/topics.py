@@ -17,6 +17,7 @@ MISSING = errors.UnknownTopicOrPartitionError.errno
 FORBIDDEN = errors.TopicAuthorizationFailedError.errno
 _REPLICAS = 3
 _PROBE_EVERY = 5.0
+_IN_SYNC = "min.insync.replicas"
 
 
 async def ensure(cluster: Cluster, topics: Collection[str]) -> dict[str, Topic | BridgeError]:
@@ -83,12 +84,39 @@ async def _ask_to_create(
 
 def _new_topic(cluster: Cluster, topic: str, replicas: int) -> NewTopic:
     wanted = cluster.settings.topics
+    configs = {_IN_SYNC: str(least)} if (least := _least_in_sync(cluster, replicas)) else {}
     if topic == STATE:
-        return NewTopic(cluster.name(topic), 1, replicas, {"cleanup.policy": "compact"})
-    configs = {"message.timestamp.type": "CreateTime"}
+        return NewTopic(cluster.name(topic), 1, replicas, configs | {"cleanup.policy": "compact"})
+    configs["message.timestamp.type"] = "CreateTime"
     if wanted.retention:
         configs["retention.ms"] = str(int(wanted.retention * 1000))
     return NewTopic(cluster.name(topic), wanted.partitions, replicas, configs)
+
+
+def _least_in_sync(cluster: Cluster, replicas: int) -> int | None:
+    """Kafka's own default is 1, under which acks=all can confirm what only one broker has."""
+    configured = cluster.settings.topics.min_insync_replicas
+    return min(configured, replicas) if configured else 2 if replicas >= _REPLICAS else None
+
+
+async def in_sync_fault(cluster: Cluster, layout: Layout) -> str | None:
+    """Names the topics that confirm a write with fewer replicas than those that we would make."""
+    wanted = {
+        cluster.name(name): _least_in_sync(cluster, topic.replicas) or 1
+        for name, topic in layout.topics.items()
+    }
+    if not (names := [name for name, least in wanted.items() if least > 1]):
+        return None
+    with cluster.explaining():
+        found = await requests.topic_settings(cluster.brokers, names, _IN_SYNC)
+    if not (
+        low := sorted(name for name, text in found.items() if text.isdecimal() and int(text) < wanted[name])
+    ):
+        return None
+    shown = ", ".join(low[:3]) + (f" and {len(low) - 3} more" if len(low) > 3 else "")
+    return (
+        f"set {_IN_SYNC}={wanted[low[0]]} on {shown}, or one broker's loss can take confirmed records with it"
+    )
 
 
 def _usable(name: str, topic: Topic, refusal: str | None) -> Topic | BridgeError:
@@ -103,7 +131,9 @@ def _usable(name: str, topic: Topic, refusal: str | None) -> Topic | BridgeError
 
 async def _setting(cluster: Cluster, topic: str, name: str) -> str | None:
     with cluster.explaining():
-        return await requests.topic_setting(cluster.brokers, cluster.name(topic), name)
+        return (await requests.topic_settings(cluster.brokers, [cluster.name(topic)], name)).get(
+            cluster.name(topic)
+        )
 
 
 async def state_policy(cluster: Cluster) -> str | None:
@@ -120,6 +150,7 @@ def policy_fault(cluster: Cluster, policy: str | None) -> str | None:
 async def watch(cluster: Cluster, topics: Collection[str]) -> None:
     """Keep the cluster's health up to date, and report topics that could lose data. `topics` may grow."""
     compaction, replication = Health("the state topic"), Health("replication", warning=True)
+    in_sync = Health("replicas in sync", warning=True)
     while True:
         with suppress(BridgeError):
             await cluster.describe()
@@ -129,5 +160,6 @@ async def watch(cluster: Cluster, topics: Collection[str]) -> None:
             replication.set(
                 few and f"these topics have fewer than {wanted} replicas: {', '.join(sorted(few))}"
             )
+            in_sync.set(await in_sync_fault(cluster, layout))
             compaction.set(policy_fault(cluster, await state_policy(cluster)))
         await asyncio.sleep(1 if cluster.health.error else _PROBE_EVERY)

@@ -1,12 +1,15 @@
 """Writes records to Kafka: in order, with acks=all, in requests of bounded size.
 
-A batch that is not confirmed is sent again with the same producer id and sequence number, so the broker
+A batch that is not confirmed is sent again with the same producer id and sequence numbers, so the broker
 writes it once however many answers are lost. What was confirmed is never sent again.
+
+Each topic has its own connection to each of its leaders, because a broker serves a connection's requests one
+at a time, and one topic's slow follower would otherwise hold up the others.
 """
 
 import asyncio
 import time
-from collections import defaultdict, deque
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -16,11 +19,14 @@ from murmurhash2 import murmurhash2
 
 from bridge.avro.catalog import Record
 from bridge.errors import BridgeError, Permanent, Transient
+from bridge.health import Health, incident
 from bridge.kafka import topics
 from bridge.kafka.adapter import FAILURES, requests
 from bridge.kafka.adapter.connections import Unreachable, cause_of
 from bridge.kafka.adapter.requests import Written, error_name
 from bridge.kafka.cluster import Cluster
+from bridge.kafka.identity import Identity
+from bridge.kafka.outbox import Numbering, Outbox
 from bridge.tasks import backoff
 
 TOO_LARGE = "too large"
@@ -31,38 +37,28 @@ _JAVA_SEED = 0x9747B28C
 _BATCH_BYTES = 500_000
 _REQUEST_BYTES, _FEWEST_REQUEST_BYTES = 1_000_000, 32_000  # Event Hubs takes 1,046,528
 _SHRUNK_FOR = 60.0
-_HANG_UPS = 6  # in a row, on one large record alone: the broker takes no request of that size
 _LEADERS_KEPT_FOR = 30.0
+_LONG_THROTTLE = 2.0
+_QUOTA = "it is over its quota; raise producer_byte_rate for this user, or the client id sbi-bridge"
+_NO_IDS = "if the broker has none, set kafka.idempotent to false"
 _WRITTEN = (0, errors.DuplicateSequenceNumber.errno)
 _ABOUT_SIZE = (errors.MessageSizeTooLargeError.errno, errors.RecordListTooLargeError.errno)
 _ABOUT_THE_RECORDS = (*_ABOUT_SIZE, errors.InvalidTimestampError.errno, requests.INVALID_RECORD)
-_ABOUT_THE_SEQUENCE = tuple(
-    error.errno
-    for error in (errors.OutOfOrderSequenceNumber, errors.InvalidProducerEpoch, errors.UnknownProducerId)
-)
+_ABOUT_THE_PRODUCER = (errors.InvalidProducerEpoch.errno, errors.UnknownProducerId.errno)
+_ABOUT_COMPRESSION = (requests.UNSUPPORTED_COMPRESSION, errors.UnsupportedForMessageFormatError.errno)
 
 
 @dataclass
-class _Sequence:
-    """The idempotent producer id and next sequence number at one partition."""
+class _Topic:
+    """What outlasts one send to a topic."""
 
-    producer: tuple[int, int]
-    next: int = 0
-    unanswered: int = 0  # requests that began at `next` and may have been written
-
-
-@dataclass
-class _PartitionQueue:
-    """The records that one send has yet to write to one partition, as indexes into `_Send.records`.
-
-    Each batch is made from the first group alone, so that a refused batch can be split and tried in parts.
-    """
-
-    partition: int
-    groups: deque[list[int]]
-    batch: bytes | None = None  # the first group, encoded
-    failures: int = 0
-    hang_ups: int = 0
+    identity: Identity
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    leaders: list[int] = field(default_factory=list)  # by partition; empty when they must be asked for
+    leaders_at: float = 0
+    smaller_requests: int = _REQUEST_BYTES  # the limit after large ones have failed
+    smaller_until: float = 0
+    throttled_until: dict[int, float] = field(default_factory=dict)  # by leader
 
 
 @dataclass
@@ -72,32 +68,27 @@ class _Send:
     topic: str
     records: Sequence[Record]
     report: Callable[[BridgeError | None], object]
-    queues: list[_PartitionQueue] | None = None
+    outboxes: list[Outbox] | None = None
     refused: Refusals = field(default_factory=dict)
     last_place: tuple[int, int] = (-1, -1)  # the partition and first offset of the last confirmed batch
     trouble: BridgeError | None = None
+    unanswered: Counter[int] = field(default_factory=Counter)  # requests in a row, by leader
 
 
 class Writer:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._leaders: dict[str, tuple[list[int], float]] = {}  # and when they were asked for
-        self._producer: tuple[int, int] | None = None
-        self._sequences: dict[tuple[str, int], _Sequence] = {}
-        self._shrunk = (_REQUEST_BYTES, 0.0)  # to what, and until when
+        self._topics: dict[str, _Topic] = {}
+        self._compression: str = cluster.settings.compression
+        self._compressing = Health("compression", quiet=cluster.quiet, warning=True)
+        self._idempotence = Health("idempotence", quiet=cluster.quiet, warning=True)
 
     async def prepare(self, names: Sequence[str]) -> list[BridgeError]:
-        """Create topics and connect ahead of the first send. Gives the trouble with any topic."""
+        """Create topics ahead of the first send. Gives the trouble with any topic."""
         found = await topics.ensure(self._cluster, names)
         for name, topic in found.items():
             if not isinstance(topic, BridgeError):
-                self._leaders[name] = topic.leaders, time.monotonic()
-        with self._cluster.explaining():
-            try:
-                self._producer = self._producer or await requests.new_producer_id(self._cluster.brokers)
-            except errors.CoordinatorLoadInProgressError:
-                self._producer = None  # a broker that has just started has no ids yet
+                self._topic(name).leaders, self._topic(name).leaders_at = topic.leaders, time.monotonic()
         return [topic for topic in found.values() if isinstance(topic, BridgeError)]
 
     async def send(self, topic: str, records: Sequence[Record]) -> Refusals:
@@ -135,59 +126,67 @@ class Writer:
             raise send.trouble or Transient(f"Kafka did not confirm records for {name} in time") from None
         return send
 
+    def _topic(self, name: str) -> _Topic:
+        return self._topics.get(name) or self._topics.setdefault(name, _Topic(Identity(self._cluster, name)))
+
     async def _complete(self, send: _Send) -> None:
         """Try until every record is written or refused. Sends to one topic take turns, to keep the order."""
-        async with self._turns[send.topic]:
+        topic = self._topic(send.topic)
+        async with topic.turn:
             try:
                 try:
-                    return await self._attempt(send)
-                except BridgeError as error:  # a closed connection or a new leader is not yet news
+                    return await self._attempt(send, topic)
+                except BridgeError as error:
+                    # A connection that was closed, or a leader that has moved, is normal. So the first
+                    # failure is tried again at once, and not reported.
                     send.trouble = error
                     send.report(None)
-                await self._retry(send)
+                await self._retry(send, topic)
             finally:
-                for queue in send.queues or ():
-                    self._reset_producer_id(send.topic, queue.partition, only_if_in_doubt=True)
+                for outbox in send.outboxes or ():
+                    topic.identity.renounce(outbox.partition, only_if_in_doubt=True)
 
-    async def _retry(self, send: _Send) -> None:
+    async def _retry(self, send: _Send, topic: _Topic) -> None:
         retrying = tenacity.AsyncRetrying(
             retry=tenacity.retry_if_exception_type(BridgeError), wait=backoff(0.05, 1)
         )
         async for attempt in retrying:
             with attempt:
-                self._leaders.pop(send.topic, None)
+                topic.leaders = []
                 try:
-                    await self._attempt(send)
+                    await self._attempt(send, topic)
                 except BridgeError as error:
                     send.trouble = error
                     send.report(error)
                     raise
 
-    async def _attempt(self, send: _Send) -> None:
+    async def _attempt(self, send: _Send, topic: _Topic) -> None:
         """Write all that can be written now. Raises if any partition is left."""
-        leaders, asked_at = self._leaders.get(send.topic) or ([], 0.0)
-        if not leaders or time.monotonic() - asked_at > _LEADERS_KEPT_FOR:
-            leaders = (await topics.require(self._cluster, send.topic)).leaders
-            self._leaders[send.topic] = leaders, time.monotonic()
-        if send.queues is None or any(queue.partition >= len(leaders) for queue in send.queues):
-            self._partition(send, len(leaders))
-        by_leader: dict[int, list[_PartitionQueue]] = {}
-        for queue in send.queues or ():
-            by_leader.setdefault(leaders[queue.partition], []).append(queue)
-        writes = [self._write_to_broker(send, leader, queues) for leader, queues in by_leader.items()]
+        if not topic.leaders or time.monotonic() - topic.leaders_at > _LEADERS_KEPT_FOR:
+            topic.leaders = (await topics.require(self._cluster, send.topic)).leaders
+            topic.leaders_at = time.monotonic()
+        if send.outboxes is None or any(outbox.partition >= len(topic.leaders) for outbox in send.outboxes):
+            self._partition(send, topic)
+        by_leader: dict[int, list[Outbox]] = {}
+        for outbox in send.outboxes or ():
+            by_leader.setdefault(topic.leaders[outbox.partition], []).append(outbox)
+        writes = [self._write_to_broker(send, topic, *share) for share in by_leader.items()]
         troubles = [await writes[0]] if len(writes) == 1 else await asyncio.gather(*writes)
-        send.queues = [queue for queue in send.queues or () if queue.groups]
+        send.outboxes = [outbox for outbox in send.outboxes or () if outbox.groups]
         if trouble := next(filter(None, troubles), None):
-            raise Transient(f"Kafka did not take records for {self._cluster.name(send.topic)}: {trouble}")
+            raise self._trouble(send, trouble)
 
-    def _partition(self, send: _Send, count: int) -> None:
+    def _trouble(self, send: _Send, cause: str) -> Transient:
+        return Transient(f"Kafka did not take records for {self._cluster.name(send.topic)}: {cause}")
+
+    def _partition(self, send: _Send, topic: _Topic) -> None:
         """As the Java client does. It is done again if the topic comes back with fewer partitions."""
         left: Sequence[int] = range(len(send.records))
-        if send.queues is not None:
-            left = sorted(index for queue in send.queues for group in queue.groups for index in group)
-            for queue in send.queues:
-                self._reset_producer_id(send.topic, queue.partition)
-        records, limit = send.records, self._cluster.settings.max_record_size
+        if send.outboxes is not None:
+            left = sorted(index for outbox in send.outboxes for group in outbox.groups for index in group)
+            for outbox in send.outboxes:
+                topic.identity.renounce(outbox.partition)
+        records, limit, count = send.records, self._cluster.settings.max_record_size, len(topic.leaders)
         chosen: list[list[int]] = [[] for _ in range(count)]
         for index in left:
             _, key, value, _ = records[index]
@@ -195,123 +194,134 @@ class Writer:
                 send.refused[index] = TOO_LARGE
             else:
                 chosen[(murmurhash2(key, _JAVA_SEED) & 0x7FFFFFFF) % count].append(index)
-        send.queues = [
-            _PartitionQueue(number, deque([group])) for number, group in enumerate(chosen) if group
-        ]
+        send.outboxes = [Outbox(number, records, group) for number, group in enumerate(chosen) if group]
 
-    async def _write_to_broker(self, send: _Send, leader: int, queues: list[_PartitionQueue]) -> str | None:
-        """Empty the queues of one broker, with one request under way. Gives the trouble with any."""
+    async def _write_to_broker(
+        self, send: _Send, topic: _Topic, leader: int, outboxes: list[Outbox]
+    ) -> str | None:
+        """Empty the outboxes of one broker, with one request under way. Gives the trouble with any."""
         if leader < 0:
-            return f"partition {queues[0].partition} has no leader"
-        trouble, name, seconds = None, self._cluster.name(send.topic), self._cluster.settings.timeout * 0.8
-        while queues:
+            return f"partition {outboxes[0].partition} has no leader"
+        brokers, name, trouble = self._cluster.brokers, self._cluster.name(send.topic), None
+        while outboxes:
+            if leader in topic.throttled_until:
+                await self._wait_out_the_quota(send, topic.throttled_until[leader])
+                del topic.throttled_until[leader]
             try:
-                chosen = await self._next_request(send, queues)
-            except FAILURES as error:
-                return f"no producer id: {cause_of(error)}"
-            batches = [(queue.partition, queue.batch or b"") for queue in chosen]
-            try:
-                answers = await requests.produce(self._cluster.brokers, leader, name, batches, seconds)
+                connection = await brokers.connection(leader, name)
+                numberings = await topic.identity.numberings(connection, [box.partition for box in outboxes])
             except Unreachable as error:
                 return str(error)
             except FAILURES as error:
-                self._shrink(send, chosen, hung_up=isinstance(error, errors.KafkaConnectionError))
-                return self._cluster.brokers.trouble or cause_of(error)
-            for queue in chosen:
-                if failure := self._apply_answer(send, queue, answers[queue.partition]):
-                    trouble = failure
-                if failure or not queue.groups:
-                    queues.remove(queue)
-            if queues:
+                return f"no producer id: {cause_of(error)}; {_NO_IDS}"
+            chosen, compression = self._next_request(topic, outboxes, numberings), self._compression
+            batches = [(outbox.partition, outbox.batch) for outbox, _ in chosen]
+            try:
+                answers, pause = await requests.produce(
+                    brokers, connection, name, batches, self._cluster.settings.timeout * 0.8
+                )
+            except FAILURES as error:
+                return (brokers.trouble or cause_of(error)) + self._note_unanswered(
+                    send, topic, leader, chosen
+                )
+            send.unanswered[leader] = 0
+            if pause > 0:
+                topic.throttled_until[leader] = time.monotonic() + pause
+            for outbox, numbering in chosen:
+                failure = self._apply_answer(
+                    send, topic, outbox, numbering, answers[outbox.partition], compression
+                )
+                if failure or not outbox.groups:
+                    outboxes.remove(outbox)
+                trouble = failure or trouble
+            if outboxes:
                 send.report(None)
         return trouble
 
-    async def _next_request(self, send: _Send, queues: list[_PartitionQueue]) -> list[_PartitionQueue]:
-        """The queues whose next batches fit in one request."""
-        limit = self._shrunk[0] if time.monotonic() < self._shrunk[1] else _REQUEST_BYTES
-        chosen: list[_PartitionQueue] = []
+    async def _wait_out_the_quota(self, send: _Send, until: float) -> None:
+        """The broker would not even read a request before then."""
+        if not self._cluster.quiet:
+            incident(
+                "Kafka's quota", f"Kafka slows the bridge down, since {_QUOTA}", warning=True, shown_for=60
+            )
+        long = until - time.monotonic() > _LONG_THROTTLE
+        while (left := until - time.monotonic()) > 0:
+            send.trouble = self._trouble(send, _QUOTA)
+            send.report(send.trouble if long else None)
+            await asyncio.sleep(min(left, _LONG_THROTTLE))
+
+    def _next_request(
+        self, topic: _Topic, outboxes: list[Outbox], numberings: list[Numbering]
+    ) -> list[tuple[Outbox, Numbering]]:
+        """The outboxes whose next batches fit in one request."""
+        limit = topic.smaller_requests if time.monotonic() < topic.smaller_until else _REQUEST_BYTES
+        chosen: list[tuple[Outbox, Numbering]] = []
         size = 0
-        for queue in queues:
-            if (send.topic, queue.partition) not in self._sequences:
-                self._producer = self._producer or await requests.new_producer_id(self._cluster.brokers)
-                self._sequences[send.topic, queue.partition] = _Sequence(self._producer)
-            sequence = self._sequences[send.topic, queue.partition]
-            if queue.batch is None:
-                group = queue.groups[0]
-                queue.batch, count = requests.build_batch(
-                    map(send.records.__getitem__, group),
-                    self._cluster.settings.compression,
-                    min(limit, _BATCH_BYTES),
-                    sequence.producer,
-                    sequence.next,
-                )
-                if count < len(group):
-                    queue.groups.popleft()
-                    queue.groups.extendleft([group[count:], group[:count]])
-            if chosen and size + len(queue.batch) > limit:
+        for outbox, numbering in zip(outboxes, numberings, strict=True):
+            outbox.build(numbering, self._compression, min(limit, _BATCH_BYTES))
+            if chosen and size + len(outbox.batch) > limit:
                 break
-            size += len(queue.batch)
-            sequence.unanswered += 1
-            chosen.append(queue)
+            size += len(outbox.batch)
+            # Twice is as good as more often, and tells a repeat from a first try.
+            numbering.in_doubt += [outbox.count] * (numbering.in_doubt.count(outbox.count) < 2)
+            chosen.append((outbox, numbering))
+        if numberings[0].producer == requests.NO_PRODUCER_ID and self._cluster.settings.idempotent:
+            self._idempotence.set("Kafka gives no producer id, so a retry may write records twice")
         return chosen
 
-    def _apply_answer(self, send: _Send, queue: _PartitionQueue, answer: Written) -> str | None:
+    def _note_unanswered(
+        self, send: _Send, topic: _Topic, leader: int, failed: list[tuple[Outbox, Numbering]]
+    ) -> str:
+        """A broker hangs up on a request that is too large, and a slow link times out on one.
+
+        So if that happens twice in a row, smaller ones are tried. Gives advice, if there can be none smaller.
+        """
+        send.unanswered[leader] += 1
+        size = sum(len(outbox.batch) for outbox, _ in failed)
+        if send.unanswered[leader] < 2 or size <= _FEWEST_REQUEST_BYTES:
+            return ""
+        topic.smaller_requests = max(size // 2, _FEWEST_REQUEST_BYTES)
+        topic.smaller_until = time.monotonic() + _SHRUNK_FOR
+        if len(failed) > 1:
+            return ""
+        outbox = failed[0][0]
+        if outbox.count > 1:
+            outbox.shrink()
+            return ""
+        return f"; if it takes no record of {size:,} bytes, set kafka.max_record_size below that"
+
+    def _apply_answer(
+        self,
+        send: _Send,
+        topic: _Topic,
+        outbox: Outbox,
+        numbering: Numbering,
+        answer: Written,
+        compression: str,
+    ) -> str | None:
         """Act on a partition's answer. Gives the trouble, if the same records must be tried later."""
-        sequence, code = self._sequences[send.topic, queue.partition], answer.code
-        queue.hang_ups = 0
+        code = answer.code
         if code in _WRITTEN:
-            sequence.next, sequence.unanswered = (sequence.next + len(queue.groups.popleft())) % 2**31, 0
-            queue.batch, queue.failures, send.last_place = None, 0, (queue.partition, answer.offset)
+            outbox.confirm(numbering)
+            send.last_place = outbox.partition, answer.offset
             return None
-        if code in _ABOUT_THE_RECORDS:
-            sequence.unanswered -= 1
-            self._isolate_refused(
-                send, queue, TOO_LARGE if code in _ABOUT_SIZE else error_name(code), answer.culprits
+        if code in _ABOUT_COMPRESSION and compression != "none":
+            self._compression = "none"
+            self._compressing.set(
+                f"Kafka refuses {compression}, so nothing is compressed; change kafka.compression"
             )
             return None
-        if code in _ABOUT_THE_SEQUENCE:
-            self._reset_producer_id(send.topic, queue.partition)
-            queue.batch = None
+        if code in _ABOUT_THE_RECORDS:
+            numbering.in_doubt.remove(outbox.count)
+            why = TOO_LARGE if code in _ABOUT_SIZE else error_name(code)
+            send.refused |= dict.fromkeys(outbox.isolate(answer.culprits), why)
+            topic.identity.renounce(outbox.partition, only_if_in_doubt=True)
+            return None
+        out_of_order = code == errors.OutOfOrderSequenceNumber.errno
+        if out_of_order and outbox.try_another_length(numbering):
+            return None
+        if out_of_order or code in _ABOUT_THE_PRODUCER:
+            topic.identity.renounce(outbox.partition)
         if code == topics.FORBIDDEN:
             return "the Kafka user needs the right Write on it"
-        return f"partition {queue.partition}: {error_name(code)}"
-
-    def _isolate_refused(self, send: _Send, queue: _PartitionQueue, why: str, culprits: list[int]) -> None:
-        """A batch was refused for what is in it. If the broker names no record, its halves are tried."""
-        group, queue.batch = queue.groups.popleft(), None
-        named = {group[place] for place in culprits if 0 <= place < len(group)}
-        if not named and len(group) > 1:
-            queue.groups.extendleft([group[len(group) // 2 :], group[: len(group) // 2]])
-            return
-        send.refused |= dict.fromkeys(named or group, why)
-        if rest := [index for index in group if index not in send.refused]:
-            queue.groups.appendleft(rest)
-        self._reset_producer_id(send.topic, queue.partition, only_if_in_doubt=True)
-
-    def _shrink(self, send: _Send, failed: list[_PartitionQueue], hung_up: bool) -> None:
-        """A broker hangs up on a request that is too large, and a slow link times out on one."""
-        size = sum(len(queue.batch or b"") for queue in failed)
-        if size <= _FEWEST_REQUEST_BYTES:
-            return
-        limit = max(size // 2, _FEWEST_REQUEST_BYTES)
-        self._shrunk = limit, time.monotonic() + _SHRUNK_FOR
-        for queue in failed:
-            queue.failures += 1
-            if len(queue.groups[0]) == 1 == len(failed):
-                queue.hang_ups = queue.hang_ups + 1 if hung_up else 0
-                if queue.hang_ups == _HANG_UPS:
-                    queue.hang_ups = 0
-                    self._isolate_refused(send, queue, TOO_LARGE, [])
-            elif queue.failures > 1 and len(queue.batch or b"") > limit:
-                # The smaller batch keeps the sequence number, so the broker takes only one of the two.
-                queue.batch = None
-
-    def _reset_producer_id(self, topic: str, partition: int, only_if_in_doubt: bool = False) -> None:
-        """Go on under a new producer id, with sequence numbers from 0.
-
-        Once a batch may have been written, the broker would drop other records with its numbers as copies.
-        """
-        sequence = self._sequences.get((topic, partition))
-        if sequence and (sequence.unanswered or not only_if_in_doubt):
-            del self._sequences[topic, partition]
-            self._producer = None
+        return f"partition {outbox.partition}: {error_name(code)}"

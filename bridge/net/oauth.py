@@ -6,11 +6,13 @@ import re
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import quote_plus, urlencode
 
 from yarl import URL
 
 from bridge.config import settings
+from bridge.config.document import decoded
 from bridge.errors import BridgeError, Transient
 from bridge.net.client import Client
 from bridge.net.peer import Peer
@@ -18,6 +20,7 @@ from bridge.net.reply import Reply
 
 FORM = {"content-type": "application/x-www-form-urlencoded"}
 _ASSUMED_LIFETIME = 300
+_LONGEST_TOKEN = 100_000
 _EARLY = 0.8  # the share of its lifetime after which a token is replaced
 _PAUSE = 1.0  # after a failure, before the issuer is asked again
 
@@ -89,3 +92,22 @@ def from_endpoint(
         return reply
 
     return AccessToken(ask, fix)
+
+
+class TokenFile:
+    """A token that somebody else keeps fresh, so it is read each time that it is needed."""
+
+    def __init__(self, path: Path, setting: str) -> None:
+        self._path = path
+        self._setting = setting
+
+    async def token(self, refused: str | None = None) -> str:
+        try:
+            with self._path.open("rb") as file:
+                value = decoded(file.read(_LONGEST_TOKEN)).strip()
+        except (OSError, UnicodeDecodeError) as error:
+            why = getattr(error, "strerror", "it is not text")
+            raise Transient(f"cannot read {self._setting}: {why}") from None
+        if not re.fullmatch(r"[!-~]+", value):
+            raise Transient(f"{self._setting} must hold one token, and nothing else")
+        return value

@@ -193,12 +193,18 @@ async def test_records_after_a_send_that_was_given_up_are_not_taken_for_its_copi
     assert [record["dnn"] for record in await world.read(EST)] == ["a", "b", "c"]
 
 
-async def test_requests_shrink_to_what_the_broker_takes_and_a_record_beyond_it_is_refused(
+async def test_requests_shrink_to_what_the_broker_takes_and_a_record_beyond_it_waits_with_advice(
     world, cluster, proxy, name
 ):
+    """A hang-up proves nothing about a record, so only the setting may turn it away."""
     proxy.largest_request = 100_000
-    marks = [f"{n}{'x' * (150_000 if n == 40 else 5000)}" for n in range(100)]
-    assert await Writer(cluster).send_until_confirmed(EST, records(*marks), lambda trouble: None) == {
-        40: TOO_LARGE
-    }
+    marks, told = [f"{n}{'x' * (150_000 if n == 40 else 5000)}" for n in range(100)], []
+    sending = asyncio.create_task(Writer(cluster).send_until_confirmed(EST, records(*marks), told.append))
+    await until(lambda: "set kafka.max_record_size below" in str(told[-1:]), "the advice", 30)
+    sending.cancel()
+    assert [record["dnn"] for record in await world.read(EST)] == marks[:40]
+    advised = cluster.settings.model_copy(update={"max_record_size": 90_000})
+    async with Cluster(advised, quiet=True) as again:
+        refused = await Writer(again).send_until_confirmed(EST, records(*marks[40:]), told.append)
+    assert refused == {0: TOO_LARGE}
     assert [record["dnn"] for record in await world.read(EST)] == marks[:40] + marks[41:]

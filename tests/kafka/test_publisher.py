@@ -11,7 +11,7 @@ from contextlib import closing
 
 import confluent_kafka
 import pytest
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic
 
 from bridge import client
 from bridge.config.settings import Kafka
@@ -280,7 +280,7 @@ async def test_old_backlog_is_sorted_out_in_a_few_requests_and_its_letters_are_s
         await publisher.publish(aged)
         assert len(await world.read("dead-letter", 495)) == 495
     assert [record["dnn"] for record in await world.read(EST)] == ["0", "100", "200", "300", "400"]
-    assert (proxy.requests[PRODUCE] <= 4, proxy.connections <= 3) == (True, True)
+    assert (proxy.requests[PRODUCE] <= 4, proxy.connections <= 4) == (True, True)
 
 
 async def test_record_of_a_newer_version_in_the_spool_blocks_nothing_behind_a_registry(world):
@@ -307,12 +307,17 @@ async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apach
         await status_becomes(bridge, lambda status: len(status["problems"]) >= 4)
         assert (await cli("tail", "--no-follow", "-c", bridge.config)).code == 0
         assert [name for name in admin.list_topics(timeout=30).topics if world.prefix in name] == []
+        await asyncio.wrap_future(
+            admin.create_topics([NewTopic(f"{world.prefix}.acks", 1, 3)])[f"{world.prefix}.acks"]
+        )
+        await status_becomes(bridge, lambda status: "set min.insync.replicas=2" in str(status["warnings"]))
         bridge.kill()
 
         kafka.processes[2].terminate()
         await until(lambda: len(admin.list_topics(timeout=30).brokers) == 2, "the broker to be missed", 60)
         async with Cluster(Kafka(bootstrap_servers=kafka.servers, topic_prefix=world.prefix)) as cluster:
             assert (await topics.require(cluster, EST)).replicas == 3
+        assert (await config_of(admin, f"{world.prefix}.{EST}"))["min.insync.replicas"] == "2"
 
 
 async def test_old_backlog_that_does_not_move_is_shown_before_its_send_times_out(world, apache, proxy):

@@ -144,6 +144,21 @@ async def test_oauthbearer_token_expires_mid_run_and_events_the_lead_and_acks_go
     assert "eyJ" not in bridge.log.read_text()
 
 
+async def test_token_file_is_read_again_for_each_login(world, secured, tmp_path):
+    issuer, file = Issuer(lifetime=-30), tmp_path / "token"
+    file.write_text(json.loads(issuer.reply(None).body)["access_token"])
+    sasl = {"mechanism": "oauthbearer", "token_file": str(file)}
+    async with Cluster(Kafka(**login(secured, "SASL_PLAINTEXT") | {"sasl": sasl}), quiet=True) as cluster:
+        with pytest.raises(BridgeError, match="refused the token"):
+            await cluster.describe()
+        file.unlink()
+        with pytest.raises(BridgeError, match=r"cannot read .*token_file: No such file"):
+            await cluster.describe()
+        issuer.lifetime = 300
+        file.write_text(json.loads(issuer.reply(None).body)["access_token"] + "\r\n")
+        assert (await cluster.describe()).brokers == [0]
+
+
 async def test_refused_token_is_named_as_the_cause_though_aiokafka_takes_it_for_a_login(world, secured):
     issuer = await world.start(Issuer(lifetime=-30))
     ran = await cli("check", "--connect", "-c", world.prepare(kafka=issuer.login(secured)).config)

@@ -37,6 +37,7 @@ async def with_bad_header(world, topic, *values, gzip=False):
         builder.append(index, None, None, value, [(_Latin1("région"), b"1")] if index == 1 else [])
     async with Cluster(Kafka(bootstrap_servers=world.servers, topic_prefix=world.prefix)) as cluster:
         leader, batches = (await topics.require(cluster, topic)).leaders[0], [(0, bytes(builder.build()))]
-        assert (await requests.produce(cluster.brokers, leader, cluster.name(topic), batches, 10))[
+        connection = await cluster.brokers.connection(leader, topic)
+        assert (await requests.produce(cluster.brokers, connection, cluster.name(topic), batches, 10))[0][
             0
         ].code == 0

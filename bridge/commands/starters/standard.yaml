@@ -25,5 +25,5 @@ subscriptions:
   #   ues: {file: players.csv}           # one subscription for each UE in the file
 
 # nrf:
-#   api_root: http://127.0.0.1:8000      # CHANGE
+#   api_root: http://127.0.0.1:8003      # CHANGE
 #   watch: {nf_types: [SMF, AMF, UPF]}   # their load and status, in the topic nrf.nf-status

@@ -15,7 +15,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 from bridge.config.settings import Kafka
 from bridge.config.values import Address
 from bridge.kafka.adapter import FAILURES
-from bridge.kafka.adapter.connections import Connections, Unreachable, cause_of
+from bridge.kafka.adapter.connections import Connections, Purpose, Unreachable, cause_of, exchange_over
 from bridge.net.peer import Credentials
 from bridge.tasks import unwatched
 
@@ -86,17 +86,31 @@ class Brokers(AIOKafkaClient):  # type: ignore[misc]
         return answer
 
     async def send(self, node_id: int, request: Any, *, group: int = ConnectionGroup.DEFAULT) -> Any:
+        return await self.send_over(await self.connection(node_id, group), request)
+
+    async def connection(self, node_id: int, purpose: Purpose) -> Any:
+        """The open one, or else a new one. Raises Unreachable."""
         address = self._advertised.get(node_id)
         try:
             if address is None:
                 raise Unreachable(f"the broker {node_id} is not in the cluster")
-            return await self._connections.exchange(address, group, request)
-        except FAILURES as error:
-            self.trouble = self._at(address, cause_of(error)) if address else str(error)
+            return await self._connections.get(address, purpose)
+        except Unreachable as error:
+            self.trouble = self._at(address, str(error)) if address else str(error)
             self.force_metadata_update()
-            if isinstance(error, Unreachable):
-                raise Unreachable(self.trouble) from None
+            raise Unreachable(self.trouble) from None
+
+    async def send_over(self, connection: Any, request: Any) -> Any:
+        try:
+            return await exchange_over(connection, request)
+        except FAILURES as error:
+            self.trouble = self._at(Address(connection.host, connection.port), cause_of(error))
+            self.force_metadata_update()
             raise
+
+    def force_metadata_update(self) -> Any:
+        """Only a consumer's client has a task for this. Any other would keep each wish for ever."""
+        return super().force_metadata_update() if self._sync_task else None
 
     def _at(self, address: Address, cause: str) -> str:
         if address in self._seeds:

@@ -19,7 +19,9 @@ from bridge.net import tls
 from bridge.net.peer import Credentials
 from bridge.tasks import unwatched
 
-_IDLE_MS = 540_000
+_IDLE_MS = 180_000  # Azure's load balancers drop a connection in silence after 240 s
+
+Purpose = int | str  # one of aiokafka's ConnectionGroups, or the topic that is written to
 
 
 class Unreachable(errors.NodeNotReadyError):  # type: ignore[misc]
@@ -70,6 +72,14 @@ class _Connection(AIOKafkaConnection):  # type: ignore[misc]
         return _Bearer(sasl_oauth_token_provider=self._sasl_oauth_token_provider)
 
 
+async def exchange_over(connection: Any, request: Any) -> Any:
+    try:
+        return await connection.send(request)
+    except TimeoutError:
+        connection.close(reason=CloseReason.CONNECTION_TIMEOUT)
+        raise errors.RequestTimedOutError from None
+
+
 class Connections:
     """The open connections. Each is dialled by itself, where aiokafka lets a silent broker stall all."""
 
@@ -84,11 +94,11 @@ class Connections:
         self._credentials = credentials
         self._time_limit = time_limit
         self._on_loss = on_loss
-        self._open: dict[tuple[Address, int], Any] = {}
-        self._dialling: dict[tuple[Address, int], asyncio.Task[Any]] = {}
+        self._open: dict[tuple[Address, Purpose], Any] = {}
+        self._dialling: dict[tuple[Address, Purpose], asyncio.Task[Any]] = {}
         self._closed = False
 
-    async def get(self, address: Address, purpose: int) -> Any:
+    async def get(self, address: Address, purpose: Purpose) -> Any:
         """A broker answers a connection's requests in turn, so each purpose has a connection of its own."""
         key = address, purpose
         if (connection := self._open.get(key)) and connection.connected():
@@ -99,15 +109,10 @@ class Connections:
             self._dialling[key] = unwatched(self._dial(key))
         return await asyncio.shield(self._dialling[key])
 
-    async def exchange(self, address: Address, purpose: int, request: Any) -> Any:
-        connection = await self.get(address, purpose)
-        try:
-            return await connection.send(request)
-        except TimeoutError:
-            connection.close(reason=CloseReason.CONNECTION_TIMEOUT)
-            raise errors.RequestTimedOutError from None
+    async def exchange(self, address: Address, purpose: Purpose, request: Any) -> Any:
+        return await exchange_over(await self.get(address, purpose), request)
 
-    async def _dial(self, key: tuple[Address, int]) -> Any:
+    async def _dial(self, key: tuple[Address, Purpose]) -> Any:
         try:
             connection = _Connection(*key[0], **self._options())
             async with asyncio.timeout(self._settings.timeout):

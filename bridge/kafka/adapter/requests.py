@@ -20,11 +20,15 @@ from bridge.avro.catalog import Record
 from bridge.kafka.adapter.brokers import Brokers
 from bridge.logs import scrub
 
-INVALID_RECORD = 87  # aiokafka has no name for this code
+UNSUPPORTED_COMPRESSION, INVALID_RECORD = 76, 87  # aiokafka has no names for these codes
 NO_PRODUCER_ID = (-1, -1)
 _CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 _TOPIC_RESOURCE = 2
-_FORBIDDEN_BUT_HARMLESS = errors.ClusterAuthorizationFailedError.errno
+_NO_IDS = (
+    errors.ClusterAuthorizationFailedError.errno,
+    errors.UnsupportedVersionError.errno,
+    errors.UnsupportedForMessageFormatError.errno,
+)
 
 
 def error_name(code: int) -> str:
@@ -90,21 +94,26 @@ async def create_topics(
     }
 
 
-async def topic_setting(brokers: Brokers, topic: str, setting: str) -> str | None:
-    """None if the topic is missing, or the broker does not say."""
+async def topic_settings(brokers: Brokers, topics: Collection[str], setting: str) -> dict[str, str]:
+    """Without the topics that are missing, or of which the broker does not say."""
     try:
-        answer = await brokers.ask(admin.DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, [setting])]))
+        answer = await brokers.ask(
+            admin.DescribeConfigsRequest([(_TOPIC_RESOURCE, t, [setting]) for t in topics])
+        )
     except errors.IncompatibleBrokerVersion:
-        return None
-    return next(
-        (str(entry[1]) for found in answer.resources for entry in found[4] if entry[0] == setting), None
-    )
+        return {}
+    return {
+        found[3]: str(entry[1]) for found in answer.resources for entry in found[4] if entry[0] == setting
+    }
 
 
 async def new_producer_id(brokers: Brokers) -> tuple[int, int]:
-    """An id and its epoch. A user who may not write idempotently gets NO_PRODUCER_ID, and writes without."""
-    answer = await brokers.ask(InitProducerIdRequest(transactional_id=None, transaction_timeout_ms=0))
-    if answer.error_code == _FORBIDDEN_BUT_HARMLESS:
+    """An id and its epoch. NO_PRODUCER_ID if the broker has none to give, or the user may not have one."""
+    try:
+        answer = await brokers.ask(InitProducerIdRequest(transactional_id=None, transaction_timeout_ms=0))
+    except errors.IncompatibleBrokerVersion:
+        return NO_PRODUCER_ID
+    if answer.error_code in _NO_IDS:
         return NO_PRODUCER_ID
     if answer.error_code:
         raise errors.for_code(answer.error_code)()
@@ -138,12 +147,17 @@ class _Produce(Request[wire.ProduceRequestStruct | wire.ProduceRequest_v8]):  # 
 
 
 async def produce(
-    brokers: Brokers, leader: int, topic: str, batches: Sequence[tuple[int, bytes]], seconds: float
-) -> dict[int, Written]:
-    """Write one batch to each of some partitions, with acks=all."""
-    answer = await brokers.send(leader, _Produce(-1, int(seconds * 1000), [(topic, batches)]))
-    return {
+    brokers: Brokers, connection: Any, topic: str, batches: Sequence[tuple[int, bytes]], seconds: float
+) -> tuple[dict[int, Written], float]:
+    """Write one batch to each of some partitions, with acks=all.
+
+    Gives their answers, and the seconds for which the broker will now ignore this connection (KIP-219).
+    """
+    answer = await brokers.send_over(connection, _Produce(-1, int(seconds * 1000), [(topic, batches)]))
+    written = {
         partition: Written(code, offset, [index for index, _ in rest[2]] if len(rest) > 2 else [])
         for _, partitions in answer.topics
         for partition, code, offset, *rest in partitions
     }
+    # Before version 6, it held back the answer itself.
+    return written, answer.throttle_time_ms / 1000 if answer.API_VERSION >= 6 else 0
