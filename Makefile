@@ -22,6 +22,7 @@ chaos: .venv/.has-test
 
 model: .venv/.has-test
 	$(BIN)/python -m tests.subscriptions.model --steps 100000 $(ARGS)
+	$(BIN)/python -m tests.kafka.model --stories 3000
 
 judge: .venv/.has-test
 	$(BIN)/python -m tests.analytics.judge $(ARGS)

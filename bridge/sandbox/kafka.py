@@ -18,6 +18,12 @@ VERSION = "4.1.1"
 ARTIFACTS = (f"org.apache.kafka:kafka_2.13:{VERSION}", "org.slf4j:slf4j-simple:1.7.36")
 QUICK_START = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-Xmx768m")
 
+_QUICK: dict[str, object] = {
+    "auto.create.topics.enable": "false",
+    "group.initial.rebalance.delay.ms": 0,
+    "offsets.topic.num.partitions": 3,
+}
+
 
 class ApacheKafka:
     """Brokers in KRaft mode, on loopback. Each is also a controller."""
@@ -34,8 +40,12 @@ class ApacheKafka:
         format_options: Sequence[str] = (),
         java_options: Sequence[str] = QUICK_START,
         proxied_protocol: str = "PLAINTEXT",
+        plain: bool = False,
     ) -> None:
-        """`listeners` gives one broker more ports, by security protocol."""
+        """`listeners` gives one broker more ports, by security protocol.
+
+        A `plain` cluster has Kafka's own defaults, wherever its number of brokers allows.
+        """
         self.ports = [free_port() for _ in range(brokers)]
         # Each broker has one more listener, for a proxy to stand before: the port it advertises, and its own.
         self.proxy_ports = [(free_port(), free_port()) for _ in range(brokers)]
@@ -44,7 +54,7 @@ class ApacheKafka:
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self._controllers = [free_port() for _ in range(brokers)]
         self._directory = directory
-        self._properties = dict(properties or {})
+        self._properties = ({} if plain else _QUICK) | dict(properties or {})
         self._format_options = format_options
         self._java_options = java_options
         self._cluster_id = base64.b64encode(os.urandom(16), b"AB").decode().rstrip("=")
@@ -121,14 +131,16 @@ class ApacheKafka:
             ),
             "log.dirs": home / "data",
             "log.cleaner.dedupe.buffer.size": 4_000_000,
-            "auto.create.topics.enable": "false",
-            "group.initial.rebalance.delay.ms": 0,
-            "min.insync.replicas": min(2, copies),
-            "offsets.topic.num.partitions": 3,
             "offsets.topic.replication.factor": copies,
             "transaction.state.log.replication.factor": copies,
-            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.min.isr": min(2, copies),
         } | self._properties
+
+    def wipe(self) -> None:
+        """Stop the brokers and empty their storage. They start again as a new cluster under the same id."""
+        self.kill()
+        for broker in range(len(self.ports)):
+            shutil.rmtree(self._directory / str(broker) / "data")
 
     def kill(self, *brokers: int) -> None:
         for broker in brokers or list(self.processes):
