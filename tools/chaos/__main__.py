@@ -11,7 +11,7 @@ import uvloop
 from bridge import logs
 from bridge.errors import BridgeError
 from bridge.sandbox.kafka import ApacheKafka
-from tools.chaos import network, scenarios, storm
+from tools.chaos import brokers, network, scenarios, storm
 from tools.chaos.ledger import Verdict
 from tools.chaos.stage import Scenario, Stage
 from tools.chaos.watch import LONGEST_STALL
@@ -65,19 +65,20 @@ async def _play(scenario: Scenario, stage: Stage) -> bool:
 
 
 async def _campaign(chosen: list[Scenario], short: bool) -> bool:
-    def needs(scenario: Scenario) -> tuple[int, bool]:
-        return scenario.brokers, scenario.tls
+    def needs(scenario: Scenario) -> tuple[int, bool, bool]:
+        return scenario.brokers, scenario.tls, scenario.plain
 
     print(_ROW.format(*_HEAD.split(",")))
     passed = []
-    for (brokers, tls), alike in groupby(sorted(chosen, key=needs), needs):
+    for (size, tls, plain), alike in groupby(sorted(chosen, key=needs), needs):
         with tempfile.TemporaryDirectory(prefix="sbi-bridge-chaos-") as home:
             authority = Authority(Path(home, "pki")) if tls else None
             kafka = ApacheKafka(
                 Path(home, "kafka"),
-                brokers,
+                size,
                 properties=authority.for_broker() | {"ssl.client.auth": "required"} if authority else None,
                 proxied_protocol="SSL" if tls else "PLAINTEXT",
+                plain=plain,
             )
             try:
                 passed += [await _play(s, Stage(kafka, authority, Path(home, s.name), short)) for s in alike]
@@ -87,7 +88,9 @@ async def _campaign(chosen: list[Scenario], short: bool) -> bool:
 
 
 def main() -> None:
-    known = {scenario.name: scenario for scenario in (*scenarios.SCENARIOS, *network.SCENARIOS)}
+    known = {
+        scenario.name: scenario for scenario in (*scenarios.SCENARIOS, *network.SCENARIOS, *brokers.SCENARIOS)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("faults", nargs="*", metavar="FAULT", help=f"only these, of: {', '.join(known)}")
     parser.add_argument(

@@ -1,11 +1,14 @@
 """A network between the bridge and one broker, on loopback, that can be made slow, broken or silent."""
 
 import asyncio
+import io
 import struct
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Self
+
+from aiokafka.protocol import produce
 
 PRODUCE, METADATA, OFFSET_FETCH = 0, 3, 9  # Kafka's API keys
 _COORDINATOR_LOAD_IN_PROGRESS = 14
@@ -21,12 +24,23 @@ def still_loading(key: int, answer: bytes) -> bytes:
     return answer[:4] + struct.pack(">iih", 0, 0, _COORDINATOR_LOAD_IN_PROGRESS)
 
 
+def _refusal(request: bytes, code: int) -> bytes:
+    body = io.BytesIO(request[10 + int.from_bytes(request[8:10]) :])
+    ((topic, ((partition, _),)),) = produce.ProduceRequest_v8.decode(body).topics
+    answer: bytes = produce.ProduceResponse_v8(
+        [(topic, [(partition, code, -1, -1, -1, [], None)])], 0
+    ).encode()
+    return request[4:8] + answer
+
+
 class Proxy:
     def __init__(self, port: int, behind: int, encrypted: bool = False) -> None:
         """An `encrypted` stream is passed on as it is. Any other is read as Kafka's protocol."""
         self.delay = 0.0  # of each answer
         self.largest_request: int | None = None  # it hangs up on a larger one, as a broker does
         self.tamper: Tamper | None = None
+        # Takes a Produce request for one partition. Gives an error code to answer in the broker's place.
+        self.refuse: Callable[[bytes], int | None] = lambda request: None
         self.connections = 0
         self.requests: Counter[int] = Counter()  # by API key
         self.largest_answer = 0
@@ -70,7 +84,7 @@ class Proxy:
                 answers, requests = await asyncio.open_connection("127.0.0.1", self._ports[1])
                 ends.append(requests)
                 async with asyncio.TaskGroup() as both:
-                    both.create_task(self._up(reader, requests, keys))
+                    both.create_task(self._up(reader, requests, keys, writer))
                     both.create_task(self._down(answers, writer, keys))
         finally:
             for end in ends:
@@ -89,7 +103,11 @@ class Proxy:
         await writer.drain()
 
     async def _up(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, keys: dict[bytes, int]
+        self,
+        reader: asyncio.StreamReader,
+        writer: asyncio.StreamWriter,
+        keys: dict[bytes, int],
+        back: asyncio.StreamWriter,
     ) -> None:
         while True:
             request = await self._next(reader)
@@ -98,6 +116,9 @@ class Proxy:
             if not self._encrypted:
                 keys[request[4:8]] = key = int.from_bytes(request[:2])
                 self.requests[key] += 1
+                if key == PRODUCE and (code := self.refuse(request)):
+                    await self._pass_on(back, _refusal(request, code))
+                    continue
             await self._pass_on(writer, request)
 
     async def _down(

@@ -29,6 +29,7 @@ class Scenario:
     play: Callable[["Stage"], Awaitable[Verdict]]
     brokers: int = 1
     tls: bool = False  # whether the bridge reaches Kafka with mutual TLS
+    plain: bool = False  # whether the brokers have Kafka's own defaults
     fills_the_spool: bool = False  # then 503 is right, and must be seen
     kills_the_bridge: bool = False  # then requests go unanswered
     timed: bool = True  # whether answers must stay quick

@@ -30,7 +30,8 @@ class Watch(Function):
         self.silent_stalls: set[str] = set()
         self._replicas = replicas
         self._sent: dict[int, float] = {}  # commands that Kafka has confirmed and the SMF has not seen
-        self._asked = 0
+        self._asked = self._first = 0
+        self._renewing = False  # whether the commands need a new producer
         self._calm = 0  # looks in a row at which every replica said that all is well
         self._led_at = time.monotonic()
         self._empty_at: dict[BridgeProcess, float] = {}
@@ -39,6 +40,12 @@ class Watch(Function):
         self.acks[number := int(call.json()["ackResult"]["trafficRoute"]["dnai"])] += 1
         self._sent.pop(number, None)
         return Answer(204)
+
+    def begin_again(self) -> None:
+        """Kafka has lost its topics, and so the commands that were sent until now."""
+        self._first = self._asked + 1
+        self._sent.clear()
+        self._renewing = True
 
     async def send_acks(self, servers: str, topic: str, token: str) -> None:
         options = {"enable.idempotence": True, "message.timeout.ms": 0, "log_level": 0}
@@ -50,6 +57,12 @@ class Watch(Function):
 
         try:
             for self._asked in itertools.count():
+                if self._renewing:  # its producer id is of the old cluster, too
+                    producer.purge()
+                    producer, self._renewing = (
+                        confluent_kafka.Producer({"bootstrap.servers": servers, **options}),
+                        False,
+                    )
                 route = {"dnai": str(self._asked), "routeProfId": "p"}
                 command = {"ackToken": token, "ackResult": {"afStatus": "SUCCESS", "trafficRoute": route}}
                 producer.produce(
@@ -91,7 +104,7 @@ class Watch(Function):
         while time.monotonic() - started < time_limit and not (
             self._led_at > started
             and all(self._empty_at.get(replica, 0) > started for replica in self._replicas)
-            and all(number in self.acks for number in range(last + 1))
+            and all(number in self.acks for number in range(self._first, last + 1))
         ):
             await asyncio.sleep(0.1)
         return time.monotonic() - started
