@@ -109,10 +109,9 @@ class Arena(AsyncExitStack):
     async def with_fastavro(self) -> Contestant:
         return await self.bridge("with fastavro", [sys.executable, "-m", "benchmarks.servers.with_fastavro"])
 
-    async def baseline(self) -> Contestant:
-        return await self._server(
-            "baseline", [sys.executable, "-m", "benchmarks.servers.baseline"], False, "event"
-        )
+    async def baseline(self, tls: dict[str, str] | None = None) -> Contestant:
+        command = [sys.executable, "-m", "benchmarks.servers.baseline"]
+        return await self._server("baseline", command, False, "event", tls)
 
     async def ceiling(self) -> Contestant:
         return await self._server("ceiling", [sys.executable, "-m", "benchmarks.servers.ceiling"], True, None)
@@ -125,10 +124,18 @@ class Arena(AsyncExitStack):
             "Apache Camel", ["java", "-Xmx256m", "-cp", f"{path}:{classes}", "Camel"], False, "request"
         )
 
-    async def _server(self, name: str, command: list[str], http2: bool, record_per: str | None) -> Contestant:
+    async def _server(
+        self,
+        name: str,
+        command: list[str],
+        http2: bool,
+        record_per: str | None,
+        tls: dict[str, str] | None = None,
+    ) -> Contestant:
         prefix, port = await self._prefix(), free_port()
         process = subprocess.Popen(
-            [*command, self.kafka.servers, prefix, str(port)], stderr=subprocess.DEVNULL
+            [*command, self.kafka.servers, prefix, str(port), *(tls or {}).values()],
+            stderr=subprocess.DEVNULL,
         )
         self.callback(process.wait)
         self.callback(process.kill)
@@ -138,9 +145,8 @@ class Arena(AsyncExitStack):
                 return probe.connect_ex(("127.0.0.1", port)) == 0
 
         await until(listening, f"{name} to listen", 60)
-        return Contestant(
-            name, process.pid, prefix, {"standard": f"http://127.0.0.1:{port}/notify"}, http2, record_per
-        )
+        url = f"{'https' if tls else 'http'}://127.0.0.1:{port}/notify"
+        return Contestant(name, process.pid, prefix, {"standard": url}, http2, record_per)
 
     async def records(self, contestant: Contestant) -> int:
         """How many records its topics hold, by confluent-kafka's count."""

@@ -14,7 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.workloads import IN_FLIGHT, SENDERS, Workload
+from benchmarks.workloads import SENDERS, Workload
 from bridge.errors import Permanent
 
 
@@ -33,14 +33,15 @@ async def drive(
     url: str, http2: bool, workload: Workload, requests: int, rate: float | None = None
 ) -> Outcome:
     """Send about this many requests, flat out or at a `rate`. Any answer but 2xx is an error."""
-    http2, in_flight = http2 and workload.transport == "best", IN_FLIGHT // SENDERS
+    senders = min(SENDERS, workload.in_flight)
+    http2, in_flight = http2 and workload.transport == "best", workload.in_flight // senders
     connections = 1 if http2 else in_flight
-    each = max(requests // SENDERS, connections)
+    each = max(requests // senders, connections)
     options = [f"-n{each}", f"-c{connections}", f"-m{in_flight}" if http2 else "--h1"]
-    options += [f"--rps={rate / SENDERS / connections}"] if rate else []
+    options += [f"--rps={rate / senders / connections}"] if rate else []
     options += ["-H", "connection: close"] if "closing" in workload.transport else []
     with tempfile.TemporaryDirectory() as home:
-        files = [Path(home, str(sender)) for sender in range(SENDERS)]
+        files = [Path(home, str(sender)) for sender in range(senders)]
         for sender, file in enumerate(files):
             file.write_bytes(_bodies(workload, sender)[0])
         rotating, started = asyncio.create_task(_rotate(files, workload)), time.monotonic()
@@ -52,8 +53,8 @@ async def drive(
             rotating.cancel()
         seconds = time.monotonic() - started
         lines = [line for log in Path(home).glob("*.log") for line in log.read_text().splitlines()]
-    if sum(answered) != each * SENDERS:
-        raise Permanent(f"only {sum(answered)} of {each * SENDERS} requests were accepted")
+    if sum(answered) != each * senders:
+        raise Permanent(f"only {sum(answered)} of {each * senders} requests were accepted")
     return Outcome(sum(answered), seconds, sorted(int(line.split()[2]) / 1e6 for line in lines))
 
 

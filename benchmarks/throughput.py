@@ -13,8 +13,10 @@ from benchmarks.workloads import (
     FIFTY,
     MIX,
     ONE,
+    ONE_AT_A_TIME,
     ONE_CLOSING,
     ONE_HTTP1,
+    ONE_TLS,
     REPAIR,
     REPAIR_FIFTY,
     USAGE,
@@ -23,7 +25,9 @@ from benchmarks.workloads import (
 )
 from bridge.errors import Permanent
 from bridge.sandbox.waiting import until
+from tools.pki import Authority
 
+_TIMES_THE_BASELINE = {ONE: 5, FIFTY: 7, MIX: 4, ONE_HTTP1: 2, ONE_CLOSING: 1}
 _LEAST_BACKLOG = 50_000  # events; a smaller one can drain between two looks at it
 
 
@@ -45,7 +49,7 @@ class Heat:
         return await drive(url, self.server.http2, self.workload, int(requests), rate)
 
     async def warm_up(self, seconds: float) -> None:
-        deadline, self.guess = time.monotonic() + seconds, 2000 / self.workload.events
+        deadline, self.guess = time.monotonic() + seconds, 10 * self.workload.in_flight / self.workload.events
         while time.monotonic() < deadline:
             requests, took, _ = await self.send(self.guess)
             self.guess = requests / took
@@ -98,6 +102,8 @@ async def measure(arena: Arena, rounds: int, seconds: float) -> list[list[str]]:
     ]
     usage = await arena.bridge("with usage", usage=True)
     pseudonyms = await arena.bridge("with pseudonyms", pseudonyms=True)
+    tls = Authority(arena.directory / "pki").issue("server")
+    secure = [await arena.bridge(sbi={"tls": tls}), await arena.baseline(tls)]
     try:
         peers = [await arena.camel()]
     except Permanent as error:
@@ -109,6 +115,8 @@ async def measure(arena: Arena, rounds: int, seconds: float) -> list[list[str]]:
         MIX: [ours, baseline],
         ONE_HTTP1: [ours, baseline],
         ONE_CLOSING: [ours, baseline],
+        ONE_AT_A_TIME: [ours, baseline],
+        ONE_TLS: secure,
         REPAIR: [ours],
         REPAIR_FIFTY: [ours],
         USAGE: [ours, usage],
@@ -151,18 +159,11 @@ def _targets(
         return heats[workload, ours][figure] / heats[workload, other][figure]
 
     rows = [
-        report.target("1 event, against the baseline", against(ONE, "baseline"), at_least=3.5),
-        report.target("50 events, against the baseline", against(FIFTY, "baseline"), at_least=5),
-        report.target(
-            "50 events, against the baseline, in the worst round",
-            min(map(truediv, *(heats[FIFTY, name].rounds["rate"] for name in (ours, "baseline")))),
-            at_least=5,
-        ),
-        *(
-            report.target(f"{w.name}, against the baseline", against(w, "baseline"), at_least=1)
-            for w in (ONE_HTTP1, ONE_CLOSING)
-        ),
+        report.target(f"{workload.name}, against the baseline", against(workload, "baseline"), at_least=least)
+        for workload, least in _TIMES_THE_BASELINE.items()
     ]
+    worst = min(map(truediv, *(heats[FIFTY, name].rounds["rate"] for name in (ours, "baseline"))))
+    rows.append(report.target("50 events, against the baseline, in the worst round", worst, at_least=5))
     for clean, broken in ((ONE, REPAIR), (FIFTY, REPAIR_FIFTY)):
         own = heats[clean, ours]
         rows += [

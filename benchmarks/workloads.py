@@ -12,8 +12,8 @@ from bridge.services import APIS
 
 PARTITIONS = 6
 SENDERS, IN_FLIGHT = 2, 200  # as an SMF sends: so many requests at once, on so many HTTP/2 connections
-_SMF_TOPICS = ("smf.pdu-ses-est", "smf.pdu-ses-rel", "smf.up-path-ch", "smf.qos-mon", "smf.rat-ty-ch")
-TOPICS = (*_SMF_TOPICS, "upf.user-data-usage-measures", "usage")
+_KINDS = ("pdu-ses-est", "pdu-ses-rel", "up-path-ch", "qos-mon", "rat-ty-ch", "ac-ty-ch")
+TOPICS = (*(f"smf.{kind}" for kind in _KINDS), "upf.user-data-usage-measures", "usage")
 Event = dict[str, Any]
 
 
@@ -34,7 +34,8 @@ def _mixed(imsi: str, index: int) -> Event:
         _event("UP_PATH_CH", imsi, dnaiChgType="LATE", sourceDnai="edge-a", targetDnai="edge-b"),
         _event("QOS_MON", imsi, ulDelays=[4, 5], dlDelays=[6, 7]),
         _event("RAT_TY_CH", imsi, ratType="NR"),
-    ][index % len(_SMF_TOPICS)]
+        _event("AC_TY_CH", imsi, accType="3GPP_ACCESS"),
+    ][index % len(_KINDS)]
 
 
 def _oai(imsi: str, index: int) -> Event:
@@ -77,6 +78,7 @@ class Workload:
     event: Callable[[str, int], Event]
     dialect: str = "standard"
     transport: str = "best"  # HTTP/2 where the server has it; or "1.1"; or "1.1, closing" after each request
+    in_flight: int = IN_FLIGHT
 
     def bodies(self, sender: int) -> Iterator[bytes]:
         """Single events take the partitions in turn, so that all are always in use."""
@@ -94,10 +96,12 @@ class Workload:
 
 ONE = Workload("1 event", 1, _established)
 FIFTY = Workload("50 events", 50, _established)
-MIX = Workload("10 events of 5 types", 10, _mixed)
+MIX = Workload("6 kinds of event", 6, _mixed)
 REPAIR = Workload("1 event to repair", 1, _oai, "oai")
 REPAIR_FIFTY = Workload("50 events to repair", 50, _oai, "oai")
 ONE_HTTP1 = Workload("1 event, HTTP/1.1", 1, _established, transport="1.1")
 ONE_CLOSING = Workload("1 event, a connection each", 1, _established, transport="1.1, closing")
+ONE_AT_A_TIME = Workload("1 event, one request in flight", 1, _established, in_flight=1)
+ONE_TLS = Workload("1 event, TLS", 1, _established)
 USAGE = Workload("1 usage report", 1, _measured)
 USAGE_FIFTY = Workload("50 usage reports", 50, _measured)

@@ -4,15 +4,15 @@ import asyncio
 import gc
 import re
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import groupby
-from operator import attrgetter
-from typing import Any
+from operator import attrgetter, itemgetter
 
 from bridge import metrics
-from bridge.avro.catalog import USAGE
+from bridge.avro.catalog import USAGE, Record
 from bridge.config.settings import Settings
 from bridge.errors import Problem
 from bridge.events import dead_letters, dialects
@@ -24,7 +24,7 @@ from bridge.kafka.publisher import Publisher
 
 # A larger body is decoded on a thread, one at a time, so that it neither stalls the others nor multiplies.
 INLINE_BYTES = 100_000
-_SOURCE = attrgetter("source")
+_SOURCE, _TOPIC = attrgetter("source"), itemgetter(0)
 _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
@@ -77,22 +77,23 @@ class Pipeline:
     def decode(self, body: bytes, source: Source) -> Decoded:
         return self._decoder.decode(body, source, Receipt.now())
 
-    def publish(self, batch: list[Decoded]) -> asyncio.Future[Any]:
-        """For notifications with no unusable event. Several may go together only if they share a `topic`."""
-        records = [record for decoded in batch for record in decoded.records]
-        derived = [record for decoded in batch for record in decoded.derived]
-        if batch[0].topic and not derived:
-            return self._publisher.publish_to(batch[0].topic, records)
-        return self._publisher.publish(records + derived)
+    def publish(self, batch: Iterable[Decoded]) -> dict[str, asyncio.Future[None]]:
+        """For notifications with no unusable event. Gives a future for each topic."""
+        records: list[Record] = []
+        for decoded in batch:
+            records += decoded.records
+            records += decoded.derived
+        return self._publisher.publish_by_topic(records)
 
-    def count(self, batch: list[Decoded]) -> None:
+    def count(self, batch: Iterable[Decoded]) -> None:
         """Once they are durable."""
         events, deviations, now = metrics.EVENTS.counts, metrics.DEVIATIONS.counts, time.time()
         for source, alike in groupby(batch, _SOURCE):
-            total, of_others, producer = 0, 0, source.producer
+            of_others, producer = 0, source.producer
+            records: list[Record] = []
             signals: tuple[str, ...] = ()
             for decoded in alike:
-                total += len(decoded.records)
+                records += decoded.records
                 signals += decoded.signals
                 for other, count in decoded.for_others:
                     self._note(other, count, now, ())
@@ -100,15 +101,12 @@ class Pipeline:
                     of_others += count
                 for pointer in decoded.deviations:
                     deviations[producer, _without_indexes(pointer)] += 1
-                if not decoded.topic:
-                    for record in decoded.records:
-                        events[producer, record[0]] += 1
             if decoded.sample and (dialect := dialects.recognise(source.service, decoded.sample)):
                 self.likely_dialects[producer] = dialect
-            if topic := batch[0].topic:
-                events[producer, topic] += total
-            metrics.ACCEPTED.add(source.subscription, count=total - of_others)
-            self._note(source, total - of_others, now, signals)
+            for topic, count in Counter(map(_TOPIC, records)).items():
+                events[producer, topic] += count
+            metrics.ACCEPTED.add(source.subscription, count=len(records) - of_others)
+            self._note(source, len(records) - of_others, now, signals)
 
     async def _decode_large(self, body: bytes, source: Source, receipt: Receipt) -> Decoded:
         def decode() -> Decoded:

@@ -75,3 +75,8 @@ def until_it_works(longest: float = 2.0) -> tenacity.AsyncRetrying:
     return tenacity.AsyncRetrying(
         retry=tenacity.retry_if_exception_type(Exception), wait=backoff(0.1, longest), before_sleep=report
     )
+
+
+def all_of(futures: list[asyncio.Future[Any]]) -> asyncio.Future[Any]:
+    """Like `gather`, which costs a turn of the loop even for one."""
+    return futures[0] if len(futures) == 1 else asyncio.gather(*futures)

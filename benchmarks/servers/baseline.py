@@ -6,6 +6,7 @@ It has no repairs, spool or metrics.
 
 import asyncio
 import io
+import ssl
 import sys
 import uuid
 from datetime import UTC, datetime
@@ -40,6 +41,7 @@ class Event(BaseModel):
     ulDelays: list[int] | None = None
     dlDelays: list[int] | None = None
     ratType: str | None = None
+    accType: str | None = None
 
 
 class Notification(BaseModel):
@@ -47,7 +49,7 @@ class Notification(BaseModel):
     eventNotifs: list[Event]
 
 
-async def main(servers: str, prefix: str, port: str) -> None:
+async def main(servers: str, prefix: str, port: str, *certificate_and_key: str) -> None:
     producer = AIOKafkaProducer(
         bootstrap_servers=servers, acks="all", enable_idempotence=True, compression_type="snappy"
     )
@@ -82,7 +84,11 @@ async def main(servers: str, prefix: str, port: str) -> None:
     application.router.add_post("/{path:.*}", notify)
     runner = web.AppRunner(application, access_log=None)
     await runner.setup()
-    await web.TCPSite(runner, "127.0.0.1", int(port), backlog=1024).start()
+    context = None
+    if certificate_and_key:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(certificate_and_key[0], certificate_and_key[1])
+    await web.TCPSite(runner, "127.0.0.1", int(port), backlog=1024, ssl_context=context).start()
     await asyncio.Event().wait()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 from bridge.avro import catalog
@@ -25,6 +26,7 @@ _GROWTH = 8  # times the body's size
 _ALLOWANCE = 1_000_000  # bytes more, for any body
 _OVERHEAD = 200  # bytes that a record takes in memory beside its value
 _MAX_SIGNALS = 20
+_TOPIC = itemgetter(0)
 _new = tuple.__new__  # makes a NamedTuple in half the time of its own constructor
 _INDEXES = [f"{index:06x}" for index in range(1024)]
 
@@ -48,14 +50,14 @@ class Decoded:
         "sample",
         "signals",
         "source",
-        "topic",
+        "topics",
         "unusable",
     )
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.records: list[Record] = []  # one for each usable event
-        self.topic: str | None = None  # of them all, if they share one
+        self.topics: frozenset[str] = frozenset()  # of those and the derived ones
         self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers, with `*` for the name of an unknown attribute
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
@@ -92,8 +94,7 @@ class Decoder:
         records, decoded.for_others = decoded.records, tuple(others.items())
         if not records:
             raise _no_usable_event(decoded)
-        if len(records) == 1 or len({record[0] for record in records}) == 1:
-            decoded.topic = records[0][0]
+        decoded.topics = frozenset(map(_TOPIC, records + decoded.derived))
         return decoded
 
     def _source_of(self, envelope: Envelope, carrier: Source) -> Source:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -19,7 +20,7 @@ from bridge.kafka.writer import BAD_TIMESTAMP, TOO_LARGE, Writer
 from bridge.logs import log
 from bridge.loops import Loop
 from bridge.spool.queue import KEPT, Spool
-from bridge.tasks import Tasks, until_it_works
+from bridge.tasks import Tasks, all_of, until_it_works
 
 _UNKNOWN_SCHEMA = "a newer sbi-bridge wrote it, under a schema that this one cannot register"
 _PREPARE_EVERY = 2.0
@@ -94,14 +95,13 @@ class Publisher:
 
     def publish(self, records: list[Record]) -> asyncio.Future[Any]:
         """Queue records, in the order of the calls. Done once Kafka or the spool has all; else Transient."""
-        by_topic: dict[str, list[Record]] = {}
-        for record in records:
-            by_topic.setdefault(record[0], []).append(record)
-        waits = [self.publish_to(topic, part) for topic, part in by_topic.items()]
-        return waits[0] if len(waits) == 1 else asyncio.gather(*waits)
+        return all_of(list(self.publish_by_topic(records).values()))
 
-    def publish_to(self, topic: str, records: list[Record]) -> asyncio.Future[None]:
-        return self._lane(topic).submit(records)
+    def publish_by_topic(self, records: Iterable[Record]) -> dict[str, asyncio.Future[None]]:
+        by_topic: dict[str, list[Record]] = defaultdict(list)
+        for record in records:
+            by_topic[record[0]].append(record)
+        return {topic: self._lane(topic).submit(part) for topic, part in by_topic.items()}
 
     def dead_letter_records(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""

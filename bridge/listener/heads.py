@@ -6,9 +6,11 @@ not understand passes as it is, and the parser refuses that.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 _FIELD = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):([^\0-\x08\n-\x1f\x7f]*)\r\n").fullmatch
+_NAMES = re.compile(rb"\n([^:\n]*)").findall
+_LENGTH = re.compile(rb"\ncontent-length: ([0-9]{1,9})\r\n").search
 _CHUNK_SIZE = re.compile(rb"[0-9A-Fa-f]{1,16}").match
 # These frame or route a request. Two of one is how requests are smuggled, so the parser must see both.
 _NEVER_DROPPED = frozenset({b"content-length", b"transfer-encoding", b"host", b"connection"})
@@ -40,12 +42,29 @@ class Heads:
         """How many bytes have come of a head, or of a line between chunks, that is not yet whole."""
         return self.size + len(self._line)
 
-    def filter(self, data: bytes) -> Iterator[bytes]:
+    def filter(self, data: bytes) -> Iterable[bytes]:
         """What the parser should get of these bytes, in one piece for each request.
 
         The parser would forget a good request that it got together with a bad one. A header is held back
         until its line is whole.
         """
+        return (data,) if self._take_plain_request(data) else self._line_by_line(data)
+
+    def _take_plain_request(self, data: bytes) -> bool:
+        """A short cut for the usual bytes: one request, with a whole head, a length and no repeats."""
+        if self.size or self._body_left or self._take is not Heads._request_line or data[:5] != b"POST ":
+            return False
+        end = data.find(b"\r\n\r\n", 0, _LONGEST_FIRST_LINE) + 2
+        head = data[:end].lower()
+        names, length = _NAMES(head), _LENGTH(head)
+        if not length or len(set(names)) < len(names) or b"transfer-encoding" in names:
+            return False
+        if (left := end + 2 + int(length[1]) - len(data)) < 0:
+            return False
+        self.requests, self.first_line, self._body_left = self.requests + 1, data[: head.find(b"\n")], left
+        return True
+
+    def _line_by_line(self, data: bytes) -> Iterator[bytes]:
         kept, at = [], 0
         while at < len(data):
             if self._body_left:

@@ -1,15 +1,18 @@
-"""HTTP/1.1: aiohttp's server, with our own limits on time and headers, and our own refusals."""
+"""HTTP/1.1 on aiohttp's parser. Its server would spend more on each request than all else that we do."""
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
 from typing import Any, cast
 
-from aiohttp import StreamReader, web
-from aiohttp.http import HttpProcessingError
+from aiohttp import StreamReader
+from aiohttp.base_protocol import BaseProtocol
+from aiohttp.http import HttpProcessingError, HttpRequestParser, HttpVersion11, RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
-from aiohttp.web_protocol import _ErrInfo
 
 from bridge.errors import Problem
 from bridge.listener.heads import Heads
@@ -21,80 +24,119 @@ MAX_HEADERS = 64
 _MOST_NAMES = 1024
 
 
-class Http1(web.RequestHandler):
-    """One connection."""
+class _NeverPaused(BaseProtocol):
+    """What the parser asks to stop reading when a body piles up. None does: each piece is taken at once."""
+
+    def pause_reading(self) -> None:
+        pass
+
+    def resume_reading(self, resume_parser: bool = True) -> None:
+        pass
+
+
+class Http1(asyncio.Protocol):
+    """One connection. It has one request under way, and any that are sent ahead wait unparsed."""
+
+    _transport: asyncio.Transport
 
     def __init__(
-        self,
-        server: "Http1Server",
-        intake: Intake,
-        peer: str,
-        misfit: Reason,
-        on_close: Callable[[Any], None],
+        self, intake: Intake, header_limit: int, peer: str, misfit: Reason, on_close: Callable[[Any], None]
     ) -> None:
         """`misfit` is the reason to give if what comes is not HTTP/1.1."""
-        limits = intake.limits
-        super().__init__(
-            server,
-            loop=asyncio.get_running_loop(),
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            max_line_size=limits.headers,
-            max_field_size=limits.headers,
-            max_headers=_MOST_NAMES,
-            keepalive_timeout=limits.idle_timeout,
-        )
+        loop, longest = asyncio.get_running_loop(), intake.limits.headers
         self.peer = peer
-        self.last = False  # whether to close after the answer
-        self.handled = 0  # requests that have reached a handler, and so been counted
-        self.used_at: float | None = time.monotonic()  # None while a request that was let in is under way
-        self.fault: Problem | None = None  # why nothing more is read
+        self.idle_since: float | None = time.monotonic()
         self._intake = intake
-        self.ended = ConnectionError()  # raised in whatever waits for a body that will not come
+        self._header_limit = header_limit
         self._misfit = misfit
-        self._heads = Heads()
-        self._latest: StreamReader | None = None  # the body of the last request that has come
-        self._header_limit = server.header_limit
         self._on_close = on_close
-        self._head_since: float | None = self.used_at  # when the next request's first byte came
+        self._heads = Heads()
+        self._parser = HttpRequestParser(
+            _NeverPaused(loop),
+            loop,
+            2**16,
+            max_line_size=longest,
+            max_field_size=longest,
+            max_headers=_MOST_NAMES,
+            auto_decompress=False,
+        )
+        self._ahead: deque[tuple[bytes, bytes]] = deque()  # pieces, each with its request's first line
+        self._request: Request | None = None  # until it is answered
+        self._body: StreamReader | None = None  # until it has ended, even if its request was refused
+        self._counted = 0  # requests that the intake has heard of
+        self._answered_at = self.idle_since
+        self._waiting_since: float | None = self.idle_since  # for the end of a head, or of what we refused
+        self._fault: Problem | None = None  # why nothing more was read
+        self._unread_answers = False  # whether so many have piled up that we must wait for the sender
+        self._last = False  # whether to close after this request
+        self._leaving = False  # whether to close after those that have come
+        self._ended = False
 
     @property
-    def idle_since(self) -> float | None:
-        return None if self._messages else self.used_at
-
-    @property
-    def _waiting(self) -> bool:
-        """Whether aiohttp has nothing to do but wait for a request."""
-        return self._waiter is not None and not self._waiter.done()
-
-    @property
-    def closing(self) -> bool:
-        return self.last and not self._messages
+    def _busy(self) -> bool:
+        return self._unread_answers or (self._request is not None and self._body is None)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        assert self._task_handler
-        self._task_handler.add_done_callback(self._close_the_books)
+        self._transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
-        for piece in () if self.fault else self._heads.filter(data):
-            queued = len(self._messages)
-            super().data_received(piece)
-            if len(self._messages) > queued:
-                if isinstance(error := self._messages[-1][0], _ErrInfo):
-                    self._messages.pop()
-                    error.exc.__traceback__ = None  # which holds all that was read
-                    return self._refuse(self._problem_of(error.exc))
-                self._latest, self._head_since = self._messages[-1][1], None
-        if self._heads.unfinished > self._header_limit and not self.fault:
-            self._refuse(headers_too_large(self._header_limit))
-        elif self._heads.size:
-            self._head_since = self._head_since or time.monotonic()
-        return None
+        for piece in () if self._ended else self._heads.filter(data):
+            if self._ahead or self._busy:
+                self._ahead.append((piece, self._heads.first_line))
+            else:
+                self._parse(piece, self._heads.first_line)
+                if self._ended:
+                    return
+        if self._ahead:
+            self._transport.pause_reading()
+        elif self._heads.unfinished:
+            self._watch_the_head()
 
-    def _problem_of(self, error: BaseException | None) -> Problem:
+    def _watch_the_head(self) -> None:
+        if self._heads.unfinished > self._header_limit and not self._ended:
+            self._refuse(headers_too_large(self._header_limit), self._heads.first_line)
+        elif self._heads.size:
+            self._waiting_since = self._waiting_since or time.monotonic()
+
+    def _parse(self, piece: bytes, first_line: bytes) -> None:
+        try:
+            for message, body in self._parser.feed_data(piece)[0]:
+                self._begin(message, body)
+            if self._body is None:
+                return
+            chunk, whole = self._body.read_nowait(), self._body.is_eof()
+        except HttpProcessingError as error:
+            error.__traceback__ = None  # which holds all that was read
+            self._refuse(self._problem_of(error), first_line)
+            return
+        if chunk and self._request:
+            self._intake.feed(self._request, chunk)
+        if whole and not self._ended:
+            self._body = self._waiting_since = None
+            if self._request:
+                self._intake.complete_with_others(self._request)
+
+    def _begin(self, message: RawRequestMessage, body: StreamReader) -> None:
+        headers = {name.lower(): value for name, value in message.raw_headers}
+        target = message.path if message.path[:1] == "/" else message.url.raw_path_qs
+        request = Request(
+            message.method.encode(), target.encode(errors="replace"), headers, "1.1", self._reply, self.peer
+        )
+        # A sender that waits for leave to send its body may never send it once it is refused.
+        asks_leave = not body.is_eof() and headers.get(b"expect", b"").lower() == b"100-continue"
+        switches = message.method == "CONNECT" or (message.upgrade and headers.get(b"upgrade") != b"h2c")
+        last = message.should_close or switches or message.version != HttpVersion11
+        self._request, self._body, self._waiting_since, self._last = request, body, None, last or asks_leave
+        self._counted += 1
+        size = len(b"".join(headers)) + len(b"".join(headers.values()))
+        if self._intake.begin(request, time.monotonic(), size, self._header_limit):
+            self.idle_since, self._last = None, last
+            if asks_leave:
+                self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def _problem_of(self, error: HttpProcessingError) -> Problem:
         """The parser's own message quotes the request, and so its token."""
-        said = str(getattr(error, "message", "")).partition(":")[0][:100]
+        said = error.message.partition(":")[0][:100]
         if isinstance(error, LineTooLong) or said.startswith("Too many headers"):
             return headers_too_large(self._intake.limits.headers)
         known = self._misfit is not Reason.MALFORMED_HTTP
@@ -102,129 +144,107 @@ class Http1(web.RequestHandler):
             self._misfit, 400, "INVALID_MSG_FORMAT", self._misfit.what if known else f"not valid HTTP: {said}"
         )
 
-    def _refuse(self, problem: Problem) -> None:
-        """Refuse the request that is arriving, after those before it have their answers, and then close."""
-        self.fault, self.last, self._head_since = problem, True, None
-        if self._latest and not self._latest.is_eof():  # its handler is waiting for the body
-            self._latest.set_exception(self.ended)
-            return
-        # aiohttp waits for this body to end, so a sender that is still writing gets to read the answer.
-        self._latest = StreamReader(self, 2**16, loop=self._loop)
-        self._messages.append((_ErrInfo(problem.status, problem, problem.detail), self._latest))
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
+    def _refuse(self, problem: Problem, first_line: bytes) -> None:
+        """Refuse the request that is arriving, and read no more."""
+        self._fault, self._last = problem, True
+        if self._request:
+            self._intake.abandon(self._request, problem)
+        elif self._body:  # it has had its answer
+            self._end()
+        else:
+            self._turn_away(problem, first_line)
 
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        if status >= 500:
-            self._intake.dropped(Reason.INTERNAL_ERROR, self.peer, type(exc).__name__)
-            return super().handle_error(request, status, exc, message)
-        self.handled += 1
-        response = _response(self._turn_away(exc if isinstance(exc, Problem) else self._problem_of(exc)))
-        response.force_close()
-        return response
-
-    def _turn_away(self, problem: Problem) -> Answer:
+    def _turn_away(self, problem: Problem, first_line: bytes) -> None:
         """For a request that the parser never gave us. Its first line may still say whose it is."""
-        method, target, *_ = [*self._heads.first_line.split(), b"", b""]
-        return self._intake.turn_away(Request(method, target, {}, "1.1", lambda *_: None, self.peer), problem)
+        method, target, *_ = [*first_line.split(), b"", b""]
+        self._counted += 1
+        self._intake.turn_away(Request(method, target, {}, "1.1", self._reply, self.peer), problem)
 
-    def _close_the_books(self, task: object) -> None:
-        """Count each request that no handler saw, once aiohttp has done with the connection."""
-        if not self._heads.requests:
-            self._intake.dropped(Reason.NO_REQUEST, self.peer)
-        for _ in range(self._heads.requests - self.handled):
-            self._turn_away(self.fault or cut_short())
-        # Cycles would keep the connection and its buffers until a garbage collection, and those are rare.
-        self.ended.__traceback__ = self._latest = None
+    def _reply(self, request: Request, answer: Answer) -> None:
+        was_due, self._request = self._request is not None and self._body is None, None
+        if self._ended:
+            return
+        self._answered_at = now = time.monotonic()
+        self.idle_since = self.idle_since or now
+        last = (
+            self._last or answer.status == HTTPStatus.REQUEST_TIMEOUT or (self._leaving and not self._ahead)
+        )
+        self._transport.write(_head(answer, last) + (b"" if request.method == b"HEAD" else answer.body))
+        if last:
+            self._end()
+        elif not was_due:
+            self._waiting_since = now
+        elif self._ahead:
+            self._catch_up()
 
-    def eof_received(self) -> bool:  # type: ignore[override]
+    def _catch_up(self) -> None:
+        while self._ahead and not (self._busy or self._ended):
+            self._parse(*self._ahead.popleft())
+        if not (self._ahead or self._ended):
+            self._transport.resume_reading()
+            self._watch_the_head()
+
+    def _end(self) -> None:
+        """Closing on a sender that is still writing would reset the connection, and lose it the answer."""
+        self._ended, self._waiting_since = True, time.monotonic()
+        if not (self._fault or self._ahead or (self._body and not self._body.is_eof())):
+            self._transport.close()
+        elif not self._transport.is_closing():
+            self._transport.resume_reading()
+            if self._transport.can_write_eof():
+                self._transport.write_eof()
+
+    def pause_writing(self) -> None:
+        self._unread_answers = True
+
+    def resume_writing(self) -> None:
+        self._unread_answers = False
+        self._catch_up()
+
+    def eof_received(self) -> bool:
         """A sender that has closed its half may still be listening for the answer."""
-        self.last, whole = True, self._latest is not None and self._latest.is_eof()
-        return whole and not self._waiting and bool(self.transport and self.transport.can_write_eof())
+        self._leaving = True
+        return self._busy and not self._ended and self._transport.can_write_eof()
 
     def connection_lost(self, error: BaseException | None) -> None:
-        super().connection_lost(error or self.ended)
-        if self._latest and not self._latest.is_eof():  # or aiohttp would go on waiting for the rest
-            self._latest.set_exception(self.ended)
-        self._keepalive_handle = None
+        self._ended = True
+        if self._request:
+            self._intake.abandon(self._request)
+        if not self._heads.requests:
+            self._intake.dropped(Reason.NO_REQUEST, self.peer)
+        while self._counted < self._heads.requests:
+            self._turn_away(self._fault or cut_short(), self._heads.first_line)
         self._on_close(self)
 
     def tick(self, now: float) -> None:
-        time_limit = self._intake.limits.read_timeout
-        if self._waiting and self._head_since is not None and now - self._head_since > time_limit:
-            self.fault = too_slow(time_limit)
-            self.force_close()
+        limits = self._intake.limits
+        if self._waiting_since is not None and now - self._waiting_since > limits.read_timeout:
+            self._fault = self._fault or too_slow(limits.read_timeout)
+            self._transport.abort()
+        elif self._request is None and now - self._answered_at > limits.idle_timeout:
+            self.close()
 
     def follow_pressure(self) -> None:
         """A sender has one request under way on a connection, which holds it back enough."""
 
     def say_goodbye(self) -> None:
-        self.last = True
+        self._leaving = True
 
     def close(self) -> None:
-        self.force_close()
+        self._ended, self._waiting_since = True, self._waiting_since or time.monotonic()
+        self._transport.close()
 
 
-def _response(answer: Answer) -> web.Response:
-    return web.Response(status=answer.status, headers=answer.headers, body=answer.body or None)
+def _head(answer: Answer, last: bool) -> bytes:
+    head = _opening_lines(answer.status, int(time.time()))
+    for name, value in answer.headers:
+        head += f"{name}: {' '.join(value.split())}\r\n".encode()
+    if answer.status != 204:
+        head += b"Content-Length: %d\r\n" % len(answer.body)
+    return head + (b"Connection: close\r\n\r\n" if last else b"\r\n")
 
 
-class Http1Server(web.Server):
-    def __init__(self, intake: Intake, header_limit: int) -> None:
-        super().__init__(self._handle)
-        self.header_limit = header_limit
-        self._intake = intake
-
-    async def _handle(self, received: web.BaseRequest) -> web.Response:
-        connection, answered = cast(Http1, received.protocol), self._loop.create_future()
-        content = received.content
-
-        def reply(request: Request, answer: Answer) -> None:
-            if not answered.done():
-                answered.set_result(answer)
-            if not content.is_eof() and content._waiter:  # it has timed out, and reading must end
-                content.set_exception(connection.ended)
-
-        headers = {name.lower(): value for name, value in received.raw_headers}
-        target = received.rel_url.raw_path_qs if received.raw_path[:1] != "/" else received.raw_path
-        request = Request(
-            received.method.encode(), target.encode(errors="replace"), headers, "1.1", reply, connection.peer
-        )
-        connection.handled += 1
-        size = sum(map(len, headers)) + sum(map(len, headers.values()))
-        if self._intake.begin(request, time.monotonic(), size, self.header_limit):
-            connection.used_at = None
-            try:
-                await self._read(received, request, answered)
-            finally:
-                self._intake.abandon(request, connection.fault)
-            await answered
-            connection.used_at = time.monotonic()
-        response = _response(answered.result())
-        if connection.closing:
-            response.force_close()
-        return response
-
-    async def _read(
-        self, received: web.BaseRequest, request: Request, answered: asyncio.Future[Answer]
-    ) -> None:
-        """Give the intake the body, unless it is refused or cut short on the way."""
-        content, intake = received.content, self._intake
-        with suppress(OSError, HttpProcessingError, web.RequestPayloadError):
-            if not content.is_eof() and request.headers.get(b"expect", b"").lower() == b"100-continue":
-                await received.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-                received.writer.output_size = 0
-            while not content.is_eof():
-                chunk = await content.readany()
-                if answered.done() or not intake.feed(request, chunk):
-                    return
-        if content.is_eof() and not answered.done():
-            content._exception = None  # aiohttp would withhold even a whole body once its sender has hung up
-            if intake.feed(request, content.read_nowait()):
-                intake.complete([request])
+@lru_cache(16)
+def _opening_lines(status: int, second: int) -> bytes:
+    phrase = next((known.phrase for known in HTTPStatus if known == status), "")
+    return f"HTTP/1.1 {status} {phrase}\r\nDate: {formatdate(second, usegmt=True)}\r\n".encode()

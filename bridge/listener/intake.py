@@ -1,5 +1,6 @@
 """Collects request bodies for both versions of HTTP, within the limits on size, time and memory."""
 
+import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ from bridge.errors import Problem
 from bridge.listener.bodies import congested, too_large
 from bridge.listener.messages import Answer, Handler, Request
 from bridge.listener.refusals import Reason, Refusal
+from bridge.logs import log
 
 _REQUEST_COST = 4096  # what a request holds in memory apart from its body
 _CHUNK_COST = 64  # and each piece of a body that comes in many
@@ -58,6 +60,7 @@ class Intake:
         self._held_back_for = 0.0  # in all, up to `_counted_until`
         self._counted_until = 0.0
         self._reading: dict[Request, float] = {}  # each with `_held_back_for` as it was at its start
+        self._whole: list[Request] = []  # that the handler has yet to get
         self._unanswered = 0  # requests that only wait for their answer
 
     @property
@@ -100,13 +103,32 @@ class Intake:
 
     def complete(self, requests: list[Request]) -> None:
         """From here on they are handled to the end, whatever their sender does."""
+        self._take(requests)
+        self._hand_over()
+
+    def complete_with_others(self, request: Request) -> None:
+        """The same, once the other connections have been read, since a batch costs less."""
+        if not self._whole:
+            asyncio.get_running_loop().call_soon(self._hand_over)
+        self._take([request])
+
+    def _take(self, requests: list[Request]) -> None:
         reading = self._reading
         for request in requests:
             del reading[request]
             request.body = b"".join(request.chunks)
             request.chunks.clear()
         self._unanswered += len(requests)
-        self._handler.handle(requests, self._respond)
+        self._whole += requests
+
+    def _hand_over(self) -> None:
+        requests, self._whole = self._whole, []
+        try:
+            self._handler.handle(requests, self._respond)
+        except Exception as error:
+            log.error("requests could not be handled", exc_info=error)
+            self.dropped(Reason.INTERNAL_ERROR, "", type(error).__name__)
+            self._respond(requests, Answer(500))
         self._note_pressure()
 
     def abandon(self, request: Request, problem: Problem | None = None) -> None:
@@ -144,10 +166,11 @@ class Intake:
 
     def _respond(self, requests: Sequence[Request], answer: Answer) -> None:
         for request in requests:
-            self._budget.used -= request.held
-            request.body = b""  # whatever still refers to the request
-            request.reply(request, answer)
-        self._unanswered -= len(requests)
+            if request.held:  # or it has had its answer
+                self._budget.used -= request.held
+                self._unanswered -= 1
+                request.held, request.body = 0, b""  # whatever still refers to the request
+                request.reply(request, answer)
         self._note_pressure()
 
     def _note_pressure(self) -> None:

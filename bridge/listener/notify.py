@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -17,7 +18,7 @@ from bridge.listener.messages import NO_SUBSCRIPTION, PROBE_PATH, Answer, Reques
 from bridge.listener.refusals import Reason, Refusal, Refusals, reason_of
 from bridge.logs import log
 from bridge.pipeline import INLINE_BYTES, Pipeline
-from bridge.tasks import Tasks
+from bridge.tasks import Tasks, all_of
 
 _ACCEPTED = Answer(204)
 _FROM_THE_NRF = object()  # the `Request.route` of an NF status notification
@@ -56,11 +57,8 @@ class NotifyHandler:
             raise Problem(405, None, "notifications are sent with POST", headers=[("allow", "POST")])
 
     def handle(self, requests: list[Request], respond: Respond) -> None:
-        """Decode small, plain bodies at once. Those for one topic are published and answered together.
-
-        Any other body gets a task of its own.
-        """
-        by_topic: dict[str, tuple[list[Request], list[Decoded]]] = {}
+        """Decode small, plain bodies at once, and publish them together. Any other gets a task of its own."""
+        plain: list[tuple[Request, Decoded]] = []
         for request in requests:
             if request.route is _FROM_THE_NRF:
                 respond([request], _ACCEPTED)
@@ -73,31 +71,28 @@ class NotifyHandler:
                 )
             except Exception:  # `_handle_in_a_task` meets the same error, and answers it
                 decoded = None
-            if decoded and decoded.topic and not decoded.unusable:
-                group = by_topic.get(decoded.topic) or by_topic.setdefault(decoded.topic, ([], []))
-                group[0].append(request)
-                group[1].append(decoded)
-                continue
-            self._publish(by_topic, respond)  # what came before this one goes first
             if decoded and not decoded.unusable:
-                self._publish({"": ([request], [decoded])}, respond)
+                plain.append((request, decoded))
             else:
+                self._publish(plain, respond)  # what came before this one goes first
+                plain = []
                 self._tasks.start(self._handle_in_a_task(request, respond))
-        self._publish(by_topic, respond)
+        self._publish(plain, respond)
 
-    def _publish(self, groups: dict[str, tuple[list[Request], list[Decoded]]], respond: Respond) -> None:
-        for requests, decoded in groups.values():
-            durable = self._pipeline.publish(decoded)
-            durable.add_done_callback(partial(self._answer, requests, decoded, respond))
-        groups.clear()
+    def _publish(self, plain: list[tuple[Request, Decoded]], respond: Respond) -> None:
+        """Each request waits for its own topics only, and those with the same ones are answered together."""
+        durable = self._pipeline.publish(decoded for _, decoded in plain)
+        alike: dict[frozenset[str], list[tuple[Request, Decoded]]] = defaultdict(list)
+        for pair in plain:
+            alike[pair[1].topics].append(pair)
+        for topics, pairs in alike.items():
+            stored = all_of([durable[topic] for topic in topics])
+            stored.add_done_callback(partial(self._answer, pairs, respond))
 
     def _answer(
-        self,
-        requests: list[Request],
-        decoded: list[Decoded],
-        respond: Respond,
-        durable: asyncio.Future[object],
+        self, pairs: list[tuple[Request, Decoded]], respond: Respond, durable: asyncio.Future[object]
     ) -> None:
+        requests, decoded = zip(*pairs, strict=True)
         error = Transient("stopping") if durable.cancelled() else durable.exception()
         if error is None:
             self._pipeline.count(decoded)

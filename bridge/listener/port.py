@@ -11,7 +11,7 @@ from bridge.config.settings import Limits, ServerTls
 from bridge.config.values import Address
 from bridge.errors import Permanent
 from bridge.health import Health
-from bridge.listener.http1 import MAX_HEADERS, Http1, Http1Server
+from bridge.listener.http1 import MAX_HEADERS, Http1
 from bridge.listener.http2 import PREFACE, Http2
 from bridge.listener.intake import Budget, Intake
 from bridge.listener.messages import Connection, Handler
@@ -60,7 +60,7 @@ class Port:
         self._limits = limits = limits or Limits()
         self._certificates = certificates
         self._intake = Intake(handler, limits, budget or Budget(limits.in_flight), self._follow_pressure)
-        self._http1 = Http1Server(self._intake, limits.headers * (1 if http2 else MAX_HEADERS))
+        self._http1_header_limit = limits.headers * (1 if http2 else MAX_HEADERS)
         self._connections: set[Connection] = set()
         self._leaving: dict[Connection, float] = {}  # those that were told goodbye, and when
         self._tasks = Tasks()
@@ -162,7 +162,7 @@ class Port:
         else:
             misfit = Reason.HTTP2_IS_OFF if http2 else Reason.MALFORMED_HTTP
             misfit = Reason.TLS_UNEXPECTED if first.startswith(TLS_RECORD) else misfit
-            connection = Http1(self._http1, self._intake, opening.peer, misfit, self._forget)
+            connection = Http1(self._intake, self._http1_header_limit, opening.peer, misfit, self._forget)
         leaving = opening in self._leaving
         self._forget(opening)
         self._connections.add(connection)
