@@ -11,15 +11,18 @@ from typing import Any
 _SMALL = 8192  # numbers and lengths below this are looked up, not computed
 
 
-@lru_cache(8)  # the time of receipt is the same in all records of a notification
+# Fourteen bits as two bytes of a number that goes on.
+_PAIRS = [bytes([bits & 0x7F | 0x80, bits >> 7 | 0x80]) for bits in range(2**14)]
+
+
 def _varint(number: int) -> bytes:
-    number = (number << 1) ^ (number >> 63)
-    if number >> 14 and not number >> 56:  # timestamps and volumes: spread the groups of seven bits at once
-        size = (number.bit_length() + 6) // 7
-        number = number & 0xFFFFFFF | (number & 0xFFFFFFF0000000) << 4
-        number = number & 0x3FFF00003FFF | (number & 0xFFFC0000FFFC000) << 2
-        number = number & 0x7F007F007F007F | (number & 0x3F803F803F803F80) << 1
-        return (number | 0x8080808080808080 >> 72 - 8 * size).to_bytes(size, "little")
+    if number >= 2**27:  # mostly a time, whose upper bits stay the same for two minutes
+        return _PAIRS[number << 1 & 0x3FFF] + _PAIRS[number >> 13 & 0x3FFF] + _unsigned(number >> 27)
+    return _unsigned((number << 1) ^ (number >> 63))
+
+
+@lru_cache(1024)
+def _unsigned(number: int) -> bytes:
     out = bytearray()
     while number > 0x7F:
         out.append(number & 0x7F | 0x80)
