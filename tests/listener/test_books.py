@@ -17,6 +17,7 @@ from tests.listener.senders import ACCEPTED, Sender, Target
 from tests.listener.test_http2 import PING, SETTINGS, frame, megabytes
 from tests.support.decoding import established
 from tests.support.examples import notification
+from tests.support.quirks import Endpoint
 from tests.support.world import cli, metric, notif_uri, post, transport
 from tools.pki import Authority
 
@@ -190,3 +191,13 @@ async def test_idle_http2_connection_is_pinged_at_the_configured_interval(world)
         writer.write(frame(PING, 1, 0, await asyncio.wait_for(next_frame(reader, PING), 25)))
     writer.close()
     assert "below the 60 s" in bridge.log.read_text()
+
+
+@pytest.mark.parametrize("http", ["2", "1.1"])
+async def test_handler_that_fails_leaves_no_request_without_an_answer(world, http):
+    class Broken(Endpoint):
+        def handle(self, requests, respond):
+            raise ZeroDivisionError
+
+    endpoint = await world.start(Broken())
+    assert (await post(endpoint.root, b"{}", via=transport(http))).status == 500
