@@ -70,8 +70,8 @@ _ROWS = {
     "moment(max(began) - 330000000) AS lastConfirmedAt FROM lives",
 }
 _QUERY = """
-import duckdb, resource, sys, time
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+import duckdb, sys, time
+def peak(): return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 duckdb.execute(open(sys.argv[1]).read())
 before, began = peak(), time.perf_counter()
 duckdb.execute(f"SELECT max(hash(every)) FROM {sys.argv[2]} AS every").fetchall()

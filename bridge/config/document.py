@@ -9,6 +9,7 @@ import difflib
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,18 @@ def decoded(raw: bytes, guess_utf16: bool = False) -> str:
     if encoding is None and guess_utf16 and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return raw.decode(encoding or "utf-8-sig")
+
+
+@dataclass(slots=True)
+class _Mark:
+    index: int
+    line: int
+
+
+class _Loader(yaml.SafeLoader):
+    def get_mark(self) -> Any:
+        """Each value has two, and PyYAML's own are most of the memory that a large file takes."""
+        return _Mark(self.index, self.line)
 
 
 class Document:
@@ -108,7 +121,7 @@ class Document:
 
     def _compose(self, text: str) -> yaml.Node | None:
         try:
-            node: yaml.Node | None = yaml.compose(text, yaml.SafeLoader)
+            node: yaml.Node | None = yaml.compose(text, _Loader)
         except yaml.MarkedYAMLError as error:
             raise BadConfiguration(f"{self.path}, {_not_yaml(error, text)}") from None
         except yaml.reader.ReaderError as error:
