@@ -24,7 +24,8 @@ async def client(world, apache):
 
 
 async def publish(world, *marks, partition=0):
-    await world.produce(EST, *(record.value for record in records(*marks)), keys=marks, partition=partition)
+    values = (record.value for record in records(*marks))
+    await world.produce(EST, *values, keys=list(map(str, marks)), partition=partition)
 
 
 async def take(events, count):

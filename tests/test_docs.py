@@ -33,6 +33,8 @@ def test_links_and_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("SBI_BRIDGE_SECRET", "s")
     monkeypatch.setenv("PSEUDONYM_SECRET", "s")
     for block in re.findall(r"```yaml\n(.*?)```", text, re.DOTALL):
+        for fleet in re.findall(r"file: (\w+\.csv)", block):
+            (tmp_path / fleet).write_text("001010000000001\n")
         example = yaml.load(block, yaml.BaseLoader)
         settings = LEAST | example.get("config", example)
         (tmp_path / "bridge.yaml").write_text(yaml.safe_dump(settings))

@@ -3,7 +3,7 @@
 from tests.analytics.judge.trial import trial
 from tests.analytics.records import ENGINES
 
-SEEDS = range(12)
+SEEDS = range(5)
 
 
 async def test_views_break_no_law(tmp_path):

@@ -41,9 +41,12 @@ async def test_init_writes_a_private_valid_file_with_a_fresh_secret_and_overwrit
         file.read_text()
         .replace("\n  # one-ue", "\n  one-ue")
         .replace("\n  # edge", "\n  edge")
+        .replace("\n  # players", "\n  players")
         .replace("\n  #   ", "\n    ")
     )
-    assert (await cli("check", cwd=tmp_path)).out == "ok    bridge.yaml: 1 producers, 3 subscriptions\n"
+    (tmp_path / "players.csv").write_text("001010000000001\n")
+    checked = await cli("check", cwd=tmp_path)
+    assert checked.out == "ok    bridge.yaml: 1 producers, 4 subscriptions, 1 UEs\n"
     assert (await cli("url", "edge", cwd=tmp_path)).out.startswith("http://127.0.0.1:8080/notify/edge/")
     one_message(await cli("url", "sessions", cwd=tmp_path), 2, "not implicit")
 
@@ -80,7 +83,7 @@ async def test_schemas_are_listed_shown_and_exported(tmp_path):
     ).read_text()
     one_message(await cli("schemas", "show", "dispersion"), 2, "af/dispersion or smf/dispersion")
     await cli("schemas", "export", tmp_path)
-    assert len(list(tmp_path.rglob("*.avsc"))) == 91
+    assert len(list(tmp_path.rglob("*.avsc"))) == 92
 
 
 async def test_tail_prints_json_lines_by_event_and_by_ue(world):

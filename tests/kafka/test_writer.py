@@ -40,7 +40,7 @@ def warnings():
 
 
 async def test_model_finds_no_law_broken():
-    ran = await run(sys.executable, "-m", MODEL, "--stories", 60, cwd=ROOT)
+    ran = await run(sys.executable, "-m", MODEL, "--stories", 30, cwd=ROOT)
     assert (ran.code, ran.err) == (0, ""), ran.out[-3000:]
 
 

@@ -5,8 +5,8 @@ import itertools
 import json
 import time
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import confluent_kafka
 from bridge.listener.messages import Answer
 from bridge.sandbox.function import Call, Function
 from bridge.sandbox.process import BridgeProcess
+from bridge.sandbox.waiting import until
 
 LONGEST_STALL = 30.0
 PARTITIONS = 6
@@ -31,7 +32,7 @@ class Watch(Function):
         self._replicas = replicas
         self._sent: dict[int, float] = {}  # commands that Kafka has confirmed and the SMF has not seen
         self._asked = self._first = 0
-        self._renewing = False  # whether the commands need a new producer
+        self._held = False
         self._calm = 0  # looks in a row at which every replica said that all is well
         self._led_at = time.monotonic()
         self._empty_at: dict[BridgeProcess, float] = {}
@@ -41,15 +42,18 @@ class Watch(Function):
         self._sent.pop(number, None)
         return Answer(204)
 
-    def begin_again(self) -> None:
-        """Kafka has lost its topics, and so the commands that were sent until now."""
-        self._first = self._asked + 1
+    @contextmanager
+    def starting_over(self) -> Iterator[None]:
+        """For while Kafka loses its topics, and with them the commands that were sent until then."""
+        self._held = True
+        yield
+        self._first, self._held = self._asked + 1, False
         self._sent.clear()
-        self._renewing = True
 
     async def send_acks(self, servers: str, topic: str, token: str) -> None:
-        options = {"enable.idempotence": True, "message.timeout.ms": 0, "log_level": 0}
-        producer = confluent_kafka.Producer({"bootstrap.servers": servers, **options})
+        options = {"enable.idempotence": True, "message.timeout.ms": 0, "allow.auto.create.topics": False}
+        connect = partial(confluent_kafka.Producer, {"bootstrap.servers": servers, "log_level": 0, **options})
+        producer = connect()
 
         def confirmed(number: int, error: Any, message: Any) -> None:
             if error is None and number not in self.acks:
@@ -57,12 +61,10 @@ class Watch(Function):
 
         try:
             for self._asked in itertools.count():
-                if self._renewing:  # its producer id is of the old cluster, too
+                if self._held:
                     producer.purge()
-                    producer, self._renewing = (
-                        confluent_kafka.Producer({"bootstrap.servers": servers, **options}),
-                        False,
-                    )
+                    await until(lambda: not self._held, "the new cluster", 300)
+                    producer = connect()  # the old one's id is of the old cluster
                 route = {"dnai": str(self._asked), "routeProfId": "p"}
                 command = {"ackToken": token, "ackResult": {"afStatus": "SUCCESS", "trafficRoute": route}}
                 producer.produce(

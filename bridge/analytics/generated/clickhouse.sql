@@ -3224,21 +3224,25 @@ FROM judged AS judged;
 -- Where `supi` is null and `ue` is an address, the events do not tell whose the bytes are.
 CREATE OR REPLACE VIEW usage_by_ue AS
 SELECT
-  usage_deltas.ue AS ue,
-  usage_deltas.supi AS supi,
-  usage_deltas.sst AS sst,
-  usage_deltas.sd AS sd,
-  usage_deltas.source AS source,
-  SUM(usage_deltas.ulBytes) AS ulBytes,
-  SUM(usage_deltas.dlBytes) AS dlBytes,
-  SUM(usage_deltas.totalBytes) AS totalBytes
-FROM usage_deltas AS usage_deltas
+  delta.ue AS ue,
+  delta.supi AS supi,
+  delta.sst AS sst,
+  delta.sd AS sd,
+  delta.source AS source,
+  SUM(delta.ulBytes) AS ulBytes,
+  SUM(delta.dlBytes) AS dlBytes,
+  SUM(delta.totalBytes) AS totalBytes
+FROM usage_deltas AS delta
+WHERE
+  NOT (
+    delta.supi IS NULL
+  ) OR COALESCE(delta.totalBytes, 1) <> 0
 GROUP BY
-  usage_deltas.ue,
-  usage_deltas.supi,
-  usage_deltas.sst,
-  usage_deltas.sd,
-  usage_deltas.source;
+  delta.ue,
+  delta.supi,
+  delta.sst,
+  delta.sd,
+  delta.source;
 
 -- One row for each stay of a UE in a cell, or at a gNB or in a tracking area if the AMF names no cell.
 -- A stay ends with the next one, or when the UE deregisters. `endTime` is null for where it still is.
