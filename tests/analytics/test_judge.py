@@ -3,7 +3,7 @@
 from tests.analytics.judge.trial import trial
 from tests.analytics.records import ENGINES
 
-SEEDS = range(5)
+SEEDS = [*range(4), 290]  # in the last, an address changes hands just as one of its two holders reports
 
 
 async def test_views_break_no_law(tmp_path):

@@ -3035,9 +3035,11 @@ WITH reports AS (
       latest.usageId IS NULL
     )
     AND (
-      latest.till > latest.reach OR latest.tillBefore > latest.reach
+      latest.tillBefore > latest.reach
+      OR (
+        latest.till > latest.reach AND COALESCE(latest.supi = latest.reportedSupi, TRUE)
+      )
     )
-    AND COALESCE(latest.supi = latest.reportedSupi, TRUE)
 ), best AS (
   SELECT
     fitting.usageId AS usageId,

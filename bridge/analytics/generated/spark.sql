@@ -3008,9 +3008,11 @@ WITH reports AS (
   WHERE
     NOT latest.usageId IS NULL
     AND (
-      latest.till > latest.reach OR latest.tillBefore > latest.reach
+      latest.tillBefore > latest.reach
+      OR (
+        latest.till > latest.reach AND COALESCE(latest.supi = latest.reportedSupi, TRUE)
+      )
     )
-    AND COALESCE(latest.supi = latest.reportedSupi, TRUE)
 ), best AS (
   SELECT
     usageId,

@@ -42,7 +42,7 @@ fitting AS (
     CASE WHEN moment <= sureTill THEN 1 ELSE 0 END AS sure,
     CASE WHEN sameSlice AND NOT (countsFromSession AND till < moment) THEN 1 ELSE 2 END AS choice
   FROM latest
-  WHERE usageId IS NOT NULL AND (till > reach OR tillBefore > reach) AND _agree(supi, reportedSupi)
+  WHERE usageId IS NOT NULL AND (tillBefore > reach OR (till > reach AND _agree(supi, reportedSupi)))
 ),
 best AS (SELECT * FROM fitting QUALIFY choice = min(choice) OVER (PARTITION BY usageId)),
 verdicts AS (
