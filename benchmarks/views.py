@@ -72,7 +72,7 @@ _ROWS = {
 _QUERY = """
 import duckdb, sys, time
 def peak(): return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-duckdb.execute(open(sys.argv[1]).read())
+duckdb.execute("SET enable_progress_bar = false;" + open(sys.argv[1]).read())
 before, began = peak(), time.perf_counter()
 duckdb.execute(f"SELECT max(hash(every)) FROM {sys.argv[2]} AS every").fetchall()
 print(time.perf_counter() - began, max(peak() - before, 1) / 1024)
