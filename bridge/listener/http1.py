@@ -73,8 +73,12 @@ class Http1(asyncio.Protocol):
         self._ended = False
 
     @property
+    def _answer_is_due(self) -> bool:
+        return self._request is not None and self._body is None
+
+    @property
     def _busy(self) -> bool:
-        return self._unread_answers or (self._request is not None and self._body is None)
+        return self._unread_answers or self._answer_is_due
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -161,7 +165,7 @@ class Http1(asyncio.Protocol):
         self._intake.turn_away(Request(method, target, {}, "1.1", self._reply, self.peer), problem)
 
     def _reply(self, request: Request, answer: Answer) -> None:
-        was_due, self._request = self._request is not None and self._body is None, None
+        was_due, self._request = self._answer_is_due, None
         if self._ended:
             return
         self._answered_at = now = time.monotonic()

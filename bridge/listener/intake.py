@@ -136,19 +136,18 @@ class Intake:
         if request in self._reading:
             self.refuse(request, problem or cut_short())
 
-    def turn_away(self, request: Request, problem: Problem) -> Answer:
+    def turn_away(self, request: Request, problem: Problem) -> None:
         """Refuse one for its headers, under the name of its subscription if it has one."""
         request.started = time.monotonic()
         with suppress(Problem):
             self._handler.screen(request)
-        return self.refuse(request, problem)
+        self.refuse(request, problem)
 
-    def refuse(self, request: Request, problem: Problem) -> Answer:
+    def refuse(self, request: Request, problem: Problem) -> None:
         self._reading.pop(request, None)
         self._budget.used -= request.held
         request.chunks.clear()
-        request.reply(request, answer := self._handler.refusal(request, problem))
-        return answer
+        request.reply(request, self._handler.refusal(request, problem))
 
     def end_slow_reads(self) -> None:
         """One sweep for all, since a timer for each request would cost more than reading it."""
