@@ -1,6 +1,7 @@
-"""Where an engine finds the records, and how text is quoted for it."""
+"""Where an engine finds the records, and how text and schemas are written for it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -22,3 +23,10 @@ def escaped(value: str) -> str:
 def quoted(value: str) -> str:
     """A literal of standard SQL."""
     return "'" + value.replace("'", "''") + "'"
+
+
+def undescribed(avro: Any) -> Any:
+    """A schema without what is there only for its readers."""
+    if isinstance(avro, dict):
+        return {name: undescribed(part) for name, part in avro.items() if name not in ("doc", "generated")}
+    return [undescribed(part) for part in avro] if isinstance(avro, list) else avro

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from bridge.analytics.columns import Column, columns_of, table_of
-from bridge.analytics.engines.common import Where, quoted
+from bridge.analytics.engines.common import Where, quoted, undescribed
 from bridge.avro import catalog
 
 NEEDS = (
@@ -47,17 +47,16 @@ def _columns(column: Column) -> Iterator[str]:
 
 def _with_plain_times(avro: Any) -> Any:
     if isinstance(avro, dict):
-        kept = {name: part for name, part in avro.items() if name not in ("doc", "generated")}
         return (
             "long"
             if "logicalType" in avro
-            else {name: _with_plain_times(part) for name, part in kept.items()}
+            else {name: _with_plain_times(part) for name, part in avro.items()}
         )
     return [_with_plain_times(part) for part in avro] if isinstance(avro, list) else avro
 
 
 def tables(topic: str, where: Where) -> Iterator[str]:
-    columns, schema = columns_of(topic), _with_plain_times(catalog.for_topic(topic).definition)
+    columns, schema = columns_of(topic), _with_plain_times(undescribed(catalog.for_topic(topic).definition))
     for field, column in zip(schema["fields"], columns, strict=True):
         if column.kind == "timestamp":
             field |= {"name": f"{column.name}Micros", "aliases": [column.name]}

@@ -2,11 +2,10 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
 
 from bridge.analytics import definitions
 from bridge.analytics.columns import columns_of, table_of
-from bridge.analytics.engines.common import Where, escaped
+from bridge.analytics.engines.common import Where, escaped, undescribed
 from bridge.avro import catalog
 
 NEEDS = "It needs Spark 4, with the packages spark-sql-kafka-0-10 and spark-avro."
@@ -21,7 +20,7 @@ def tables(topic: str, where: Where) -> Iterator[str]:
         "  'kafka.isolation.level' 'read_committed')"
     )
     described = ",\n".join(f"  `{column.name}` COMMENT {escaped(column.doc)}" for column in columns)
-    schema = json.dumps(_undescribed(catalog.for_topic(topic).definition), separators=(",", ":"))
+    schema = json.dumps(undescribed(catalog.for_topic(topic).definition), separators=(",", ":"))
     yield (
         f"CREATE OR REPLACE TEMPORARY VIEW {table} (\n{described}\n) AS\n"
         "SELECT r.* FROM (\n"
@@ -32,12 +31,6 @@ def tables(topic: str, where: Where) -> Iterator[str]:
         f"    FROM {table}_kafka))\n"
         "WHERE copy = 1"
     )
-
-
-def _undescribed(avro: Any) -> Any:
-    if isinstance(avro, dict):
-        return {name: _undescribed(part) for name, part in avro.items() if name not in ("doc", "generated")}
-    return [_undescribed(part) for part in avro] if isinstance(avro, list) else avro
 
 
 def views(where: Where) -> str:
