@@ -115,8 +115,10 @@ class Runner:
     async def _keep_fleet_key(self) -> bool:
         """Save it before any slot is named with it, and again under each new secret. False if that fails."""
         self._goals.refresh()
+        if not self._goals.fleets:
+            return self._election.leading
         sealed = self._context.tokens.seal(FLEET_KEY, [self._goals.fleet_key()])
-        if self._goals.fleets and sealed != self._store.sealed_notices.get(FLEET_KEY):
+        if sealed != self._store.sealed_notices.get(FLEET_KEY):
             try:
                 await self._store.save_notice(FLEET_KEY, sealed)
             except BridgeError as error:
