@@ -52,7 +52,9 @@ async def unsubscribe(arguments: Namespace) -> int:
             ) from None
         finally:
             await tasks.finish()
-    of_fleets = [errors[0] for slot, errors in zip(slots, failures, strict=True) if errors and "#" in slot]
+    of_fleets = [
+        errors[0] for slot, errors in zip(slots, failures, strict=True) if errors and Slot.parse(slot).member
+    ]
     if of_fleets:
         print(f"{len(of_fleets)} UEs of fleets: refused from now on, but not deleted: {of_fleets[0]}")
     print(f"Removed {failures.count([])} of {len(failures)} subscriptions.")

@@ -61,8 +61,7 @@ class Goals:
 
     def refresh(self) -> int:
         """Take in what has changed. Gives a number that changes whenever any goal may have."""
-        while self._changed:
-            self._note_place(self._changed.pop())
+        self._note_places()
         if (key := self.fleet_key()) != self._hashed_with:
             self._hashed_with, self._basis = key, None
             self.fleets = {
@@ -129,7 +128,10 @@ class Goals:
         if (member or name in self.fleets) and member not in self.fleets.get(name, ()):
             return NrfListing.YES
         if name in self._roaming and not root:
-            if entry.phase is not Phase.ACTIVE or (root := self._home_of(entry)) in listing.instances:
+            if (
+                entry.phase is not Phase.ACTIVE
+                or (root := entry.home_root(self._tokens)) in listing.instances
+            ):
                 return NrfListing.YES if listing.instances else NrfListing.UNDECIDED
         elif not root or root in listing.instances:
             return NrfListing.YES
@@ -163,7 +165,7 @@ class Goals:
         return APIS[source.service].subscribing.follows_ues and source.scope is Scope.UE
 
     def _roaming_goal(self, name: str, listing: Listing, entry: Entry | None) -> Goal | None:
-        home = self._home_of(entry) if entry else ""
+        home = entry.home_root(self._tokens) if entry else ""
         if found := listing.instances.get(home):
             return self._goal(name, found, roams=True)
         if entry and entry.phase is Phase.ACTIVE and home:
@@ -172,9 +174,6 @@ class Goals:
             )
         first = next(iter(listing.instances.values()), None)
         return self._goal(name, first, roams=True) if first else None
-
-    def _home_of(self, entry: Entry) -> str:
-        return str((self._tokens.open("home", entry.home or "") or [""])[0])
 
     def _released_slot(self, name: str) -> str | None:
         """0.2.0 subscribed for one UE at every AMF. The newest that it made serves on, until it is lost."""
@@ -193,10 +192,14 @@ class Goals:
             return None  # only a sealed address is dialled
         return Instance(origin[0], (entry.instance,), entry.started)
 
+    def _note_places(self) -> None:
+        while self._changed:
+            self._note_place(self._changed.pop())
+
     def _note_place(self, slot: str) -> None:
         entry, (name, _, root) = self._store.entries.get(slot), Slot.parse(slot)
         if entry and entry.home:
-            self._homes.setdefault(name, set()).add(self._home_of(entry))
+            self._homes.setdefault(name, set()).add(entry.home_root(self._tokens))
         if root and entry and entry.phase is not Phase.DELETED:
             self._placed.setdefault(name, {}).setdefault(root, set()).add(slot)
         elif slot in (there := self._placed.get(name, {})).get(root, ()):
@@ -210,8 +213,7 @@ class Goals:
         return [slot for slots in there for slot in slots if slot in self._store.entries]
 
     def _roots_in_use(self, producer: str) -> set[str]:
-        while self._changed:
-            self._note_place(self._changed.pop())
+        self._note_places()
         wanted = self.settings.subscriptions
         tables = (*self._placed.items(), *self._homes.items())
         return {

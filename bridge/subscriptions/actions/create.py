@@ -105,7 +105,7 @@ def _places(job: Job, entry: Entry) -> list[tuple[Job, str]]:
         first = entry.unanswered - 1  # so that an AMF which hangs does not keep the UE from the others
         listed = listed[first % len(listed) :] + listed[: first % len(listed)]
         places = [(job.at(found), found.root) for found in listed]
-    home = (job.context.tokens.open("home", entry.home or "") or [None])[0]
+    home = entry.home_root(job.context.tokens)
     with suppress(NotAllowed):
         if home and entry.site == goal.terms.site and home not in (root for _, root in places):
             places[0][0].peer(places[0][0].goal.source).allow(home)

@@ -59,7 +59,7 @@ class Context:
         self, peer: Peer, method: str, url: str, body: Any = None, time_limit: float | None = None
     ) -> Reply:
         assert isinstance(peer.options, Producer)
-        pace = self._paces.setdefault("/".join(url.split("/", 3)[:3]), Pace())
+        pace = self._paces.setdefault(_origin_of(url), Pace())
         if wait := pace.take(peer.options.max_rate, time.monotonic()):
             await asyncio.sleep(wait)
         if not self.leading():
@@ -80,6 +80,7 @@ class Job:
         self.goal = goal
         self.api = APIS[goal.source.service]
         self.dialect = DIALECTS[goal.source.dialect]
+        self.can_change = self.api.name not in self.dialect.cannot_change
         assert goal.request
         self.subscribing = self.api.subscribing
         self.request: Json = goal.request
@@ -100,7 +101,7 @@ class Job:
     def root_of(self, url: str) -> str:
         """The apiRoot in a subscription's URL."""
         roots = (url.partition(path)[0] for path in self.goal.paths if path in url)
-        return next(roots, "/".join(url.split("/", 3)[:3]))
+        return next(roots, _origin_of(url))
 
     def at_home(self, entry: Entry, url: str) -> Entry:
         """Remember where one UE's subscription is, since that is the first AMF to ask for the UE again."""
@@ -121,7 +122,7 @@ class Job:
 
     async def change(self, resource: Resource, request: Json, notif_uri: str) -> Reply:
         """PUT the request. An API with only PATCH can just extend the expiry, or retrieve muted reports."""
-        if self.api.name in self.dialect.cannot_change:
+        if not self.can_change:
             raise Permanent("this make of producer cannot change a subscription")
         if not self.subscribing.patches:
             return await self.call(resource, "PUT", self.body(request, notif_uri))
@@ -131,7 +132,7 @@ class Job:
         """GET it. Where there is only PATCH, send one that takes nothing away. None if there is none."""
         if not self.subscribing.patches:
             return await self.call(resource, "GET")
-        if self.api.name in self.dialect.cannot_change:
+        if not self.can_change:
             return None
         patch = requests.reading_patch(
             self.subscribing, resource.request or self.request, entry.expiry, time.time()
@@ -205,6 +206,10 @@ class Job:
         if after.trouble != before.trouble:
             self.log.error("subscribing failed", error=after.trouble)
         await self.save(after)
+
+
+def _origin_of(url: str) -> str:
+    return "/".join(url.split("/", 3)[:3])
 
 
 def located(resource: Resource, peer: Peer) -> Resource:

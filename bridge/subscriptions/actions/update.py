@@ -54,7 +54,7 @@ async def replace(job: Job, entry: Entry, reason: str) -> None:
 
 def _muting_patch(job: Job, entry: Entry, resource: Resource) -> list[Json] | None:
     """The PATCH that makes the change, if it is only of `notifFlag`."""
-    patchable = job.subscribing.patches and job.api.name not in job.dialect.cannot_change
+    patchable = job.subscribing.patches and job.can_change
     if not patchable or entry.address != job.goal.terms.address or resource.request is None:
         return None
     return requests.muting_patch(job.subscribing, resource.request, job.request)

@@ -239,6 +239,10 @@ class Entry(_Handover, _Trouble, _Whereabouts, _ReadBack, _Lease, _Confirmation,
         parts = [{"resource": sealed, **terms} for sealed in stored["branches"]]
         return rest | {"parts": [*stored.get("parts", ()), *parts]}
 
+    def home_root(self, tokens: Tokens) -> str:
+        """`home` unsealed. Empty if there is none, or its secret is gone."""
+        return str((tokens.open("home", self.home or "") or [""])[0])
+
     def admits(self, generation: int, delivering: int = 0) -> bool:
         """Whether a notifUri of this generation is good, given the highest that has delivered an event.
 
