@@ -2,21 +2,15 @@
 
 import asyncio
 import itertools
-import json
 import random
-import tempfile
 import time
 from collections import Counter
-from dataclasses import replace
-from pathlib import Path
 from types import SimpleNamespace
 
-from bridge.config.loader import load
 from tests.subscriptions.model.amfs import ROOTS, Amfs
 from tests.subscriptions.model.clock import EPOCH
 from tests.subscriptions.model.laws import Broken
-from tests.subscriptions.model.network import NRF
-from tests.subscriptions.model.replicas import Replica, Topic
+from tests.subscriptions.model.replicas import Replica, Topic, configuration
 
 STEPS = ["move", "move", "reattach", "edit", "mute", "busy", "leader dies"]
 FINDING = 90.0  # to notice that a UE has left, and to find it again: `check_every`, and a minute
@@ -74,19 +68,7 @@ class Mobility:
         wanted = {"producer": "amf", "request": request | target} | (
             {"ues": self.ues} if kind == "fleet" else {}
         )
-        settings = {
-            "secret": "a secret of the model",
-            "sbi": {"public_url": "http://bridge"},
-            "kafka": {"bootstrap_servers": "kafka:9092"},
-            "nrf": {"api_root": NRF, "register": False},
-            "producers": {"amf": where | {"service": "amf"}},
-            "subscriptions": {"a": wanted},
-        }
-        with tempfile.NamedTemporaryFile("w") as file:
-            json.dump(settings, file)
-            file.flush()
-            loaded = load(Path(file.name))
-        return replace(loaded, stamps={loaded.path: (time.time_ns(), 0, 0)})
+        return configuration({"amf": where | {"service": "amf"}}, {"a": wanted})
 
     async def play(self, steps):
         self.loaded = self._loaded()

@@ -2,14 +2,19 @@
 
 import asyncio
 import json
+import tempfile
 import time
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
+from bridge.config.loader import load
 from bridge.sbi.core import Core
 from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
 from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
+from tests.subscriptions.model.network import NRF
 
 try:
     from bridge.events.tokens import Tokens
@@ -24,6 +29,23 @@ except ImportError:
     RELEASE = True
 
 LAG = 0.2  # of a replica behind the state topic
+
+
+def configuration(producers, subscriptions):
+    """Through the real loader, and stamped by the virtual clock."""
+    settings = {
+        "secret": "a secret of the model",
+        "sbi": {"public_url": "http://bridge"},
+        "kafka": {"bootstrap_servers": "kafka:9092"},
+        "nrf": {"api_root": NRF, "register": False},
+        "producers": producers,
+        "subscriptions": subscriptions,
+    }
+    with tempfile.NamedTemporaryFile("w") as file:
+        json.dump(settings, file)
+        file.flush()
+        loaded = load(Path(file.name))
+    return replace(loaded, stamps={loaded.path: (time.time_ns(), 0, 0)})
 
 
 class Topic:

@@ -3,18 +3,14 @@
 import asyncio
 import copy
 import itertools
-import json
 import random
-import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 
-from bridge.config.loader import load
 from tests.subscriptions.model import amf
 from tests.subscriptions.model.laws import CONVERGENCE, Laws
-from tests.subscriptions.model.network import NRF, ROOT, Producer, Traits
-from tests.subscriptions.model.replicas import Replica, Topic
+from tests.subscriptions.model.network import ROOT, Producer, Traits
+from tests.subscriptions.model.replicas import Replica, Topic, configuration
 
 REQUEST_FAULTS = ["late", "cut", "hang", "refuse", "redirect", "busy"]
 EDITS = ["add event", "change filter", "bad change", "revert", "mute", "remove"]
@@ -85,21 +81,10 @@ class Story:
     def _loaded(self):
         discovered = self.producer.traits.services
         where = {"discover": {}} if discovered else {"api_root": ROOT}
-        settings = {
-            "secret": "a secret of the model",
-            "sbi": {"public_url": "http://bridge"},
-            "kafka": {"bootstrap_servers": "kafka:9092"},
-            "nrf": {"api_root": NRF, "register": False},
-            "producers": {"smf": where | ({"service": "amf"} if self.is_amf else {})},
-            "subscriptions": {
-                name: _subscription(wanted, self.is_amf) for name, wanted in self.wanted.items()
-            },
-        }
-        with tempfile.NamedTemporaryFile("w") as file:
-            json.dump(settings, file)
-            file.flush()
-            loaded = load(Path(file.name))
-        return replace(loaded, stamps={loaded.path: (time.time_ns(), 0, 0)})
+        return configuration(
+            {"smf": where | ({"service": "amf"} if self.is_amf else {})},
+            {name: _subscription(wanted, self.is_amf) for name, wanted in self.wanted.items()},
+        )
 
     async def play(self, steps):
         self.loaded = self._loaded()
