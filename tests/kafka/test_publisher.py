@@ -314,8 +314,13 @@ async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apach
         bridge.kill()
 
         kafka.processes[2].terminate()
-        await until(lambda: len(admin.list_topics(timeout=30).brokers) == 2, "the broker to be missed", 60)
+        await asyncio.to_thread(kafka.processes[2].wait)
         async with Cluster(Kafka(bootstrap_servers=kafka.servers, topic_prefix=world.prefix)) as cluster:
+
+            async def is_missed():
+                return len((await cluster.describe()).brokers) == 2
+
+            await until(is_missed, "the broker to be missed", 60)
             assert (await topics.require(cluster, EST)).replicas == 3
         assert (await config_of(admin, f"{world.prefix}.{EST}"))["min.insync.replicas"] == "2"
 
