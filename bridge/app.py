@@ -37,6 +37,7 @@ from bridge.subscriptions.feed import feed_of
 from bridge.subscriptions.goals import Goals
 from bridge.subscriptions.nf_status import NfStatus
 from bridge.subscriptions.nf_watch import NfWatch
+from bridge.subscriptions.ownership import Ownership
 from bridge.subscriptions.planning.state import NRF_CHANGED, UNSUBSCRIBED
 from bridge.subscriptions.routes import Routes
 from bridge.subscriptions.runner import Runner
@@ -102,7 +103,8 @@ class Bridge:
         nrf = self._core.nrf
         self._goals = Goals(self._tokens, nrf, self._store, self.background)
         self._goals.configure(loaded)
-        self._election = Election(publisher.cluster, self._store.catch_up)
+        self._ownership = Ownership(self._store, self._tokens, self._goals)
+        self._election = Election(publisher.cluster, self._ownership.before_leading)
         self._runner = Runner(self._goals, self._store, self._election, self._core, self._tokens, pipeline)
         self._nf_status = (
             NfStatus(nrf, self._goals, self._store, self._tokens, lambda: self._election.leading)
@@ -142,6 +144,7 @@ class Bridge:
             self._store,
             self._election,
             self.reloader.health,
+            self._ownership.health,
         )
 
     def _watch_of(self, nrf: Nrf) -> NfWatch | None:
@@ -176,8 +179,9 @@ class Bridge:
         self.status.listening = True
 
         # Only now may a producer be told to notify us.
-        for work in (self._election.run, self._runner.run, self._runner.share_evidence, self._acks.run):
-            self.background.start(work())
+        as_the_owner = (self._election.run, self._runner.share_evidence, self._acks.run)
+        self.background.start(self._ownership.run(lambda: self._election.leading, *as_the_owner))
+        self.background.start(self._runner.run())
         self.background.start(self.reloader.watch())
         self.background.start(self._advisor.run())
         self.background.start(self._publisher.stay_prepared(registered))
@@ -211,7 +215,7 @@ class Bridge:
 
     def _is_withdrawn(self) -> bool:
         """Whether `sbi-bridge unsubscribe` has run since the configuration was last loaded."""
-        return self._store.notices.get(UNSUBSCRIBED, 0) > self._goals.loaded_at
+        return self._store.noticed_at(UNSUBSCRIBED) > self._goals.loaded_at
 
     def _take_notice(self, name: str) -> None:
         if name == NRF_CHANGED:

@@ -33,6 +33,7 @@ class Status:
     store: Store
     election: Election
     configuration: Health
+    ownership: Health
     listening: bool = False
     _started: float = field(default_factory=time.time)
 
@@ -56,7 +57,7 @@ class Status:
     def report(self) -> Json:
         spool, cluster = self.publisher.spool, self.publisher.cluster
         deviations = Counter(metrics.DEVIATIONS.counts).most_common(_TOP_DEVIATIONS)
-        rows = self._standings.all()
+        rows = self._standings.all(outsider=bool(self.ownership.error))
         verdict, tallies = self._judged(rows), sorted(self.refusals.tallies.values(), key=lambda t: -t.count)
         broken, refused = {found.slot for found in verdict.problems}, Counter[str | None]()
         for tally in tallies:
@@ -104,7 +105,7 @@ class Status:
         metrics.LEADER.set(self.election.leading)
         metrics.CONFIG_OK.set(self.configuration.error is None)
         metrics.IN_FLIGHT_BYTES.set(self.budget.used)
-        rows = self._standings.all()
+        rows = self._standings.all(outsider=bool(self.ownership.error))
         verdict = self._judged(rows)
         metrics.HEALTHY.set(verdict.healthy)
         for gauge, findings in ((metrics.PROBLEMS, verdict.problems), (metrics.WARNINGS, verdict.warnings)):
@@ -139,7 +140,7 @@ class Status:
                 now=time.time(),
                 unready=self.unready,
                 parts=health.failing(),
-                leaderless=self.election.leaderless,
+                leaderless=None if self.ownership.error else self.election.leaderless,
                 spool_share=spool.size / spool.options.max_size if spool else 0,
                 spool_age=spool.age if spool else 0,
                 standings=rows,

@@ -106,6 +106,14 @@ def _add_running(commands: Any) -> None:
         action="store_true",
         help="do not fail for a producer that answers, but cannot delete",
     )
+    unsubscribe.add_argument(
+        "--if-all-answer", action="store_true", help="change nothing unless every producer can be reached"
+    )
+    unsubscribe.add_argument(
+        "--any-deployment",
+        action="store_true",
+        help="also those made with another secret, which frees the topic prefix",
+    )
 
 
 def _add_consuming(commands: Any) -> None:

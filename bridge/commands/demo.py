@@ -42,7 +42,11 @@ async def demo(arguments: Namespace) -> int:
             directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sbi-bridge-demo-")))
             kafka = await _kafka(arguments.kafka, directory, stack)
             core = await stack.enter_async_context(SimulatedCore(_UES))
-            bridge = await stack.enter_async_context(BridgeProcess(directory, _configuration(kafka, core)))
+            bridge = BridgeProcess(directory, _configuration(kafka, core))
+            if arguments.kafka:  # an earlier demo, with another secret, may still have the prefix there
+                freeing = bridge.launch("unsubscribe", "--any-deployment", "-c", str(bridge.config))
+                await asyncio.to_thread(freeing.wait)
+            await stack.enter_async_context(bridge)
             # The bridge's own word could be that of an earlier demo on the same broker.
             await until(lambda: all(p.subscriptions for p in core.producers.values()), "subscriptions", 60)
             _say("Bridge: subscribed at the simulated SMF, AMF, UPF and AF\n")

@@ -6,6 +6,7 @@ from bridge.avro import catalog
 from bridge.avro.catalog import ACKS, STATE
 from bridge.config.settings import Settings
 from bridge.config.topics import configured_topics
+from bridge.diagnosis import ownership
 from bridge.diagnosis.findings import Finding, Probe
 from bridge.kafka import topics
 from bridge.kafka.adapter import rights
@@ -41,6 +42,9 @@ async def cluster(settings: Settings) -> Probe:
             findings.append(Finding("FAIL", fault))
         if fault := await topics.in_sync_fault(kafka, layout):
             findings.append(Finding("note", fault))
+        may_read = "Read" in granted.get(kafka.name(STATE), {"Read"})
+        if may_read and (clash := ownership.clash(await ownership.read_state(kafka), settings)):
+            findings.append(clash)
     if all(finding.verdict != "FAIL" for finding in findings):
         made = f"{len(missing)} topics to be created" if missing else "all topics exist"
         yield Finding("ok", f"{len(layout.brokers)} brokers, {made}")

@@ -79,7 +79,7 @@ class Goals:
 
     def fleet_key(self) -> str:
         """It comes from the secret at first. The state topic then keeps it, so no rotation renames a slot."""
-        kept = self._tokens.open(FLEET_KEY, self._store.sealed_notices.get(FLEET_KEY, ""))
+        kept = self._tokens.open(FLEET_KEY, self._store.sealed_in(FLEET_KEY))
         return str(kept[0]) if kept else hashlib.sha256(self._tokens.seal(FLEET_KEY, []).encode()).hexdigest()
 
     def slots(self, name: str) -> Iterator[str]:

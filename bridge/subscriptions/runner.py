@@ -118,7 +118,7 @@ class Runner:
         if not self._goals.fleets:
             return self._election.leading
         sealed = self._context.tokens.seal(FLEET_KEY, [self._goals.fleet_key()])
-        if sealed != self._store.sealed_notices.get(FLEET_KEY):
+        if sealed != self._store.sealed_in(FLEET_KEY):
             try:
                 await self._store.save_notice(FLEET_KEY, sealed)
             except BridgeError as error:

@@ -3,13 +3,14 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from aiokafka import TopicPartition
 
 from bridge.avro.catalog import STATE, Record
-from bridge.errors import Permanent
+from bridge.errors import Permanent, Transient
 from bridge.health import Health, incident
 from bridge.kafka import topics
 from bridge.kafka.cluster import Cluster
@@ -24,6 +25,7 @@ from bridge.tasks import Tasks
 
 # What `unsubscribe` adds to a serial: more than the writes that a running leader can have under way.
 _OVERRULING = 1000
+_LOADING_TIME = 60.0
 
 
 class Superseded(Permanent):
@@ -41,8 +43,7 @@ class Store:
         """`feed` is told of each change before it is saved, and `on_notice` of each notice that is read."""
         self.entries: dict[str, Entry] = {}
         self.evidence = Evidence()
-        self.notices: dict[str, float] = {}  # when each was last given
-        self.sealed_notices: dict[str, str] = {}  # what each held, if anything
+        self.notices: dict[str, Notice] = {}  # the last of each name
         self.watched: dict[str, Watched] = {}  # by NF type
         self.newer: set[str] = set()  # slots written in a later format, which this version leaves alone
         self.loaded = asyncio.Event()
@@ -68,12 +69,36 @@ class Store:
         self._watchers.append(changed := set(self.entries))
         return changed
 
+    def noticed_at(self, name: str) -> float:
+        """When a notice was last given, or 0."""
+        return self.notices[name].at if name in self.notices else 0
+
+    def sealed_in(self, name: str) -> str:
+        """What a notice last held, or nothing."""
+        return (self.notices[name].sealed if name in self.notices else None) or ""
+
     def _changed(self, *slots: str) -> None:
         for changed in self._watchers:
             changed.update(slots)
 
     async def follow(self) -> None:
         await self._loop.run(self._read, unless=self._cluster.health)
+
+    @asynccontextmanager
+    async def following(self) -> AsyncIterator[None]:
+        """For a command: within the block, the whole topic has been read. Raises Transient."""
+        reading = Tasks()
+        reading.start(self.follow())
+        try:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.loaded.wait(), _LOADING_TIME)
+            if not self.loaded.is_set():
+                raise Transient(
+                    f"cannot read the state topic: {self.health.error or self._cluster.health.error}"
+                )
+            yield
+        finally:
+            await reading.finish()
 
     async def catch_up(self) -> None:
         """Wait until all that was written before this call has been read."""
@@ -136,7 +161,7 @@ class Store:
                 self.evidence.take(slot, Deliveries.model_validate(stored))
                 self.evidence.to_plan.add(slot)
             elif kind == "notice":
-                self._take_notice(slot, Notice.model_validate(stored))
+                self.notices[slot] = Notice.model_validate(stored)
                 self._on_notice(slot)
             elif kind == "watched":
                 self._take_watched(slot, Watched.model_validate(stored))
@@ -164,11 +189,6 @@ class Store:
             self.entries[entry.slot] = entry
             self.newer.discard(entry.slot)
             self._changed(entry.slot)
-
-    def _take_notice(self, name: str, notice: Notice) -> None:
-        self.notices[name] = notice.at
-        if notice.sealed:
-            self.sealed_notices[name] = notice.sealed
 
     def _take_watched(self, nf_type: str, watched: Watched) -> None:
         if watched.at > self.watched.get(nf_type, Watched()).at:
@@ -200,9 +220,10 @@ class Store:
         for slot, deliveries in news.items():
             self.evidence.take(slot, deliveries)
 
-    async def save_notice(self, name: str, sealed: str | None = None) -> None:
-        await self._write({f"notice/{name}": (notice := Notice(at=time.time(), sealed=sealed))})
-        self._take_notice(name, notice)
+    async def save_notice(self, name: str, sealed: str | None = None, public_url: str | None = None) -> None:
+        notice = Notice(at=time.time(), sealed=sealed, public_url=public_url)
+        await self._write({f"notice/{name}": notice})
+        self.notices[name] = notice
 
     async def save_watched(self, nf_type: str, digests: dict[str, str]) -> None:
         at = max(time.time(), self.watched.get(nf_type, Watched()).at + 0.001)

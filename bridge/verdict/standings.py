@@ -16,6 +16,7 @@ from bridge.verdict.census import Census, Condition
 
 _WORST_FIRST = ("refused", "failing", "deleted", "pending", "active", WAITING)
 _COMMONEST_ERRORS = 5
+_NOT_LISTED = "the NRF has not listed any producer for it"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,18 @@ class Standings:
         self._store = store
         self._census = Census(goals, store)
 
-    def all(self) -> list[Standing]:
+    def all(self, outsider: bool = False) -> list[Standing]:
+        """For an `outsider`, the entries are another deployment's, and say nothing of our subscriptions."""
+        rows = [] if outsider else self._of_the_entries()
+        error = "another deployment has the topic prefix" if outsider else _NOT_LISTED
+        placed = {row.entry.subscription for row in rows}
+        for name, subscription in self._goals.settings.subscriptions.items():
+            if name not in placed:
+                entry = Entry(slot=name, subscription=name, producer=subscription.producer, error=error)
+                rows.append(_standing(entry, None, self._goals, self._store))
+        return sorted(rows, key=lambda row: row.entry.slot)
+
+    def _of_the_entries(self) -> list[Standing]:
         goals, store, wanted = self._goals, self._store, self._goals.singles()
         entries = {
             slot: transitions.blank(goal) for slot, goal in wanted.items() if slot not in store.entries
@@ -51,18 +63,11 @@ class Standings:
             if "#" not in slot and (slot in wanted or entry.phase is not Phase.DELETED)
         }
         rows = [_standing(entry, wanted.get(slot), goals, store) for slot, entry in entries.items()]
-        rows += [
+        return rows + [
             self._of_a_fleet(name, counts)
             for name, counts in self._census.counts().items()
             if counts or not goals.fleets[name]
         ]
-        placed = {row.entry.subscription for row in rows}
-        for name, subscription in goals.settings.subscriptions.items():
-            if name not in placed:
-                error = "the NRF has not listed any producer for it"
-                entry = Entry(slot=name, subscription=name, producer=subscription.producer, error=error)
-                rows.append(_standing(entry, None, goals, store))
-        return sorted(rows, key=lambda row: row.entry.slot)
 
     def _of_a_fleet(self, name: str, counts: Counter[Condition]) -> Standing:
         states, errors = Counter[str](), Counter[str]()

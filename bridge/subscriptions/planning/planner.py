@@ -120,7 +120,10 @@ def _emptied_at(entry: Entry, observed: Observed) -> float:
 def overruled(goal: Goal, entry: Entry, observed: Observed) -> str | None:
     """Why this leader must leave the entry alone, if it must."""
     if entry.phase is Phase.DELETED and observed.loaded_at < entry.withdrawn_at:
-        return "removed by `sbi-bridge unsubscribe`; restart or reload to subscribe again"
+        return (
+            "removed by `sbi-bridge unsubscribe`, which `helm uninstall` also runs; "
+            "restart or reload to subscribe again, as with `kubectl rollout restart`"
+        )
     if goal.terms.key != entry.asked and observed.revision < entry.revision:
         return "a replica with a newer configuration file decided otherwise; touch this one to overrule it"
     return None

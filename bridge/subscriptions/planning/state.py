@@ -29,6 +29,8 @@ WAITING = "waiting"
 
 UNSUBSCRIBED = "unsubscribed"  # a notice: `sbi-bridge unsubscribe` has run
 FLEET_KEY = "fleet-key"  # a notice: it holds the key of the hashes that stand for UEs in slots
+CLAIM = "claim"  # a notice: which deployment has these topics
+OUTSIDER = "outsider"  # a notice: another deployment is running with the same prefix
 NRF_CHANGED = "nrf-changed"  # a notice: the NRF has reported a change among its network functions
 
 
@@ -286,6 +288,7 @@ class Notice(_Stored):
     v: int = FORMAT
     at: float
     sealed: str | None = None
+    public_url: str | None = None  # of its writer. It is only shown and compared, never dialled.
 
 
 class Watched(_Stored):

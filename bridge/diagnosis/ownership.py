@@ -1,0 +1,30 @@
+"""Reads the state topic, to see whether another deployment has this configuration's topic prefix."""
+
+import time
+
+from bridge.avro.catalog import STATE
+from bridge.config.settings import Settings
+from bridge.diagnosis.findings import Finding
+from bridge.events.tokens import Tokens
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.writer import Writer
+from bridge.subscriptions.ownership import CURE, other_owner
+from bridge.subscriptions.planning.state import CLAIM
+from bridge.subscriptions.store import Store
+
+
+async def read_state(cluster: Cluster) -> Store:
+    """The store is empty if there is no state topic. None is created."""
+    store = Store(cluster, Writer(cluster))
+    if (await cluster.describe([STATE])).topics[STATE].leaders:
+        async with store.following():
+            pass
+    return store
+
+
+def clash(store: Store, settings: Settings) -> Finding | None:
+    owner = other_owner(store, Tokens(settings.secrets), time.time())
+    claim = store.notices.get(CLAIM)
+    if owner and claim and claim.public_url == settings.sbi.public_url:
+        return Finding("note", f"{owner}. If it is not running, `run` takes its place", CURE)
+    return Finding("FAIL", owner, CURE) if owner else None

@@ -1,0 +1,158 @@
+"""Keeps two deployments that share a topic prefix from undoing each other's subscriptions.
+
+The leader keeps a claim in the state topic, sealed with its secret. A bridge that cannot open the claim is
+an outsider: it stays out of the election and the acks, and leaves a notice so that the owner can warn too.
+
+An outsider with the claim's own `sbi.public_url` may be the owner itself, whose secret was replaced. Or it
+may be a twin in another cluster. So an owner answers each notice by renewing its claim, and such an outsider
+takes over only if no answer comes.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from bridge.errors import BridgeError
+from bridge.events.tokens import Tokens
+from bridge.health import Health
+from bridge.logs import scrub
+from bridge.loops import Restart
+from bridge.subscriptions.goals import Goals
+from bridge.subscriptions.planning.state import CLAIM, OUTSIDER, UNSUBSCRIBED, Entry, Notice, Phase
+from bridge.subscriptions.store import Store
+from bridge.tasks import Tasks
+
+_TICK = 0.25
+_ANSWER_TIME = 5.0
+_NOTICE_EVERY = 20.0
+_NOTICE_LASTS = 60.0
+OWN_PREFIX = "give each deployment a kafka.topic_prefix of its own"
+CURE = (
+    f"{OWN_PREFIX}. If the other is gone for good, run `sbi-bridge unsubscribe --any-deployment`, and restart"
+)
+
+
+def opens(tokens: Tokens, entry: Entry) -> bool | None:
+    """Whether one of these secrets sealed anything in the entry. None if nothing in it is sealed."""
+    sealed = [("origin", entry.origin), ("resource", entry.resource)]
+    sealed += [("resource", leftover.resource) for leftover in entry.leftovers]
+    opened = [tokens.open(purpose, text) is not None for purpose, text in sealed if text]
+    return any(opened) if opened else None
+
+
+def other_owner(store: Store, tokens: Tokens, loaded_at: float) -> str | None:
+    """Describes the deployment that has the topics, if it is not the one with these secrets."""
+    claim = store.notices.get(CLAIM)
+    if claim and tokens.open(CLAIM, claim.sealed or "") is not None:
+        return None
+    where = f" at {scrub(claim.public_url)}" if claim and claim.public_url else ""
+    clash = f"another deployment{where}, with another secret, has its subscriptions under this prefix"
+    # Releases before 0.3 make no claim, so the entries speak first.
+    any_ours = False
+    for entry in store.entries.values():
+        if entry.phase in (Phase.ACTIVE, Phase.PENDING):
+            if (ours := opens(tokens, entry)) is False:
+                return clash
+            any_ours = any_ours or bool(ours)
+    return clash if claim and not any_ours and not _has_lapsed(claim, store, loaded_at) else None
+
+
+def _has_lapsed(claim: Notice, store: Store, loaded_at: float) -> bool:
+    """`unsubscribe` frees the prefix, for bridges that start or reload after it."""
+    return claim.at < store.noticed_at(UNSUBSCRIBED) < loaded_at
+
+
+class Ownership:
+    def __init__(self, store: Store, tokens: Tokens, goals: Goals) -> None:
+        self.health = Health("the topic prefix")  # it fails while this bridge is an outsider
+        self._shared = Health("sharing the topic prefix", warning=True)
+        self._store = store
+        self._tokens = tokens
+        self._goals = goals
+        self._held: str | None = None  # the last claim that we could open; a reload may drop its secret
+        self._notice_due = 0.0
+        self._asked: tuple[Notice | None, float] | None = None  # the claim at our first notice, and when
+        self._answered: Notice | None = None  # the outsider's notice that we last answered
+
+    async def before_leading(self) -> None:
+        """Read all that earlier leaders wrote. Raises if they were another deployment's."""
+        await self._store.catch_up()
+        if clash := self._other_owner():
+            raise Restart(clash)
+
+    async def run(self, leading: Callable[[], bool], *works: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Keep the claim, and run `works` except while this bridge is an outsider."""
+        tasks, started = Tasks(), False
+        try:
+            while True:
+                clash = self._other_owner()
+                self.health.set(clash and f"{clash}, so this one does not subscribe; {CURE}")
+                if clash:
+                    await tasks.finish()
+                elif not started:
+                    for work in works:
+                        tasks.start(work())
+                started = not clash
+                with suppress(
+                    BridgeError
+                ):  # Kafka's outage is shown elsewhere, and the next tick tries again
+                    await (self._stay_out() if clash else self._keep_claim(leading()))
+                await asyncio.sleep(_TICK)
+        finally:
+            await tasks.finish()
+
+    def _other_owner(self) -> str | None:
+        claim = self._store.notices.get(CLAIM)
+        if claim and self._tokens.open(CLAIM, claim.sealed or "") is not None:
+            self._held = claim.sealed
+        if not self._store.loaded.is_set() or (claim and self._held and claim.sealed == self._held):
+            return None
+        return other_owner(self._store, self._tokens, self._goals.loaded_at)
+
+    async def _keep_claim(self, leading: bool) -> None:
+        self._asked, self._notice_due = None, 0
+        claim, outsider = self._store.notices.get(CLAIM), self._store.notices.get(OUTSIDER)
+        if outsider and (time.time() - outsider.at > _NOTICE_LASTS or self._was_our_own(outsider)):
+            outsider = None
+        where = scrub(outsider.public_url or "") if outsider else ""
+        self._shared.set(outsider and f"another deployment, at {where}, uses it too; {OWN_PREFIX}")
+        if self._store.noticed_at(UNSUBSCRIBED) > self._goals.loaded_at or not self._store.loaded.is_set():
+            return
+        outdated = (
+            claim is None
+            or (claim.sealed, claim.public_url) != (self._seal(), self._public_url)
+            or _has_lapsed(claim, self._store, self._goals.loaded_at)
+        )
+        if (leading and outdated) or (outsider and outsider != self._answered):
+            await self._save(CLAIM)
+            self._answered = outsider
+
+    async def _stay_out(self) -> None:
+        self._shared.worked()
+        claim = self._store.notices.get(CLAIM)
+        if time.monotonic() >= self._notice_due:
+            await self._save(OUTSIDER)
+            self._notice_due = time.monotonic() + _NOTICE_EVERY
+            self._asked = self._asked or (claim, time.monotonic())
+        if claim and claim.public_url == self._public_url and self._asked:
+            claim_then, asked_at = self._asked
+            if claim == claim_then and time.monotonic() - asked_at > _ANSWER_TIME:
+                await self._store.catch_up()
+                if self._store.notices.get(CLAIM) == claim_then:
+                    await self._save(CLAIM)
+
+    def _was_our_own(self, outsider: Notice) -> bool:
+        """A replica is an outsider for a moment if it gets a new secret before the others."""
+        return self._tokens.open(CLAIM, outsider.sealed or "") is not None
+
+    def _seal(self) -> str:
+        return self._tokens.seal(CLAIM, [])
+
+    @property
+    def _public_url(self) -> str:
+        return self._goals.settings.sbi.public_url
+
+    async def _save(self, name: str) -> None:
+        await self._store.save_notice(name, self._seal(), self._public_url)
