@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 from bridge.config.loader import load
 from bridge.config.notes import notes
 from bridge.config.settings import Settings
-from bridge.diagnosis import kafka, machine, producers, public_url
+from bridge.diagnosis import kafka, machine, producers, public_url, rollout
 from bridge.diagnosis.findings import Finding, Probe, collect, failure
 from bridge.diagnosis.trial import Trial
 from bridge.errors import BadConfiguration, BridgeError, Permanent
@@ -34,6 +34,9 @@ async def check(arguments: Namespace) -> int:
     print(f"ok    {arguments.config}: {counts}")
     for remark in notes(loaded):
         print(f"note  {remark}")
+    running = arguments.replacing
+    if running and await _report({"rollout": rollout.replacing(running, arguments.config, settings)}):
+        return 1
     if not arguments.connect:
         return 0
     if main := asyncio.current_task():  # so that what was made is still removed

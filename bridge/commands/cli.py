@@ -90,6 +90,12 @@ def _add_running(commands: Any) -> None:
     check.add_argument(
         "--leave-subscription", action="store_true", help="with --wait: even at a producer that cannot delete"
     )
+    check.add_argument(
+        "--replacing",
+        type=Path,
+        metavar="FILE",
+        help="fail if it would cut a feed in place of this running configuration, which need not exist yet",
+    )
     _command(commands, "run", "run.run", "Run the bridge.")
     url = _command(commands, "url", "configure.url", "Print the notifUri of an implicit subscription.")
     url.add_argument("subscription")
@@ -98,6 +104,9 @@ def _add_running(commands: Any) -> None:
     )
     status.add_argument("--url", help="its admin port, in place of a configuration")
     status.add_argument("--json", action="store_true", help="print /status as it is")
+    status.add_argument(
+        "--wait", type=_duration, metavar="DURATION", help="first wait this long for it to be healthy"
+    )
     unsubscribe = _command(
         commands, "unsubscribe", "unsubscribe.unsubscribe", "Remove all subscriptions, for uninstalling."
     )

@@ -1,7 +1,9 @@
 """`status`: shows a running bridge's verdict."""
 
+import asyncio
 import json
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import aiohttp
@@ -33,15 +35,24 @@ _REFUSALS = {
 
 
 async def status(arguments: Namespace) -> int:
-    report = await _fetch(
-        arguments.url or str(load_section(arguments.config, "admin", Admin).listen.from_here())
-    )
-    whole = report if "healthy" in report else _of_an_earlier_release(report) | report
+    url = arguments.url or str(load_section(arguments.config, "admin", Admin).listen.from_here())
+    with suppress(TimeoutError):
+        await asyncio.wait_for(_until_healthy(url), arguments.wait or 0)
+    report = await _fetch(url)
+    whole = _completed(report)
     if arguments.json:
         print(json.dumps(report, indent=2))
     else:
         _show(whole)
     return int(not whole["healthy"])
+
+
+async def _until_healthy(url: str) -> None:
+    while True:
+        with suppress(Transient):
+            if _completed(await _fetch(url))["healthy"]:
+                return
+        await asyncio.sleep(0.5)
 
 
 async def _fetch(url: str) -> Any:
@@ -99,13 +110,11 @@ def _table(columns: dict[str, str], rows: list[Any]) -> None:
     table([list(columns), *([row.get(key) for key in columns.values()] for row in rows)])
 
 
-def _of_an_earlier_release(report: Any) -> dict[str, Any]:
-    """What a bridge before 0.3 does not say, decided as its own command did."""
+def _completed(report: Any) -> Any:
+    """With what a bridge before 0.3 does not say, decided as its own command did."""
+    if "healthy" in report:
+        return report
     troubled = any(row["state"] in ("failing", "refused") for row in report["subscriptions"])
     healthy = report["ready"] and not troubled and not report["problems"]
-    return {
-        "healthy": healthy,
-        "verdict": "Healthy" if healthy else "UNHEALTHY",
-        "warnings": [],
-        "refusals": [],
-    }
+    verdict = "Healthy" if healthy else "UNHEALTHY"
+    return {"healthy": healthy, "verdict": verdict, "warnings": [], "refusals": []} | report

@@ -25,7 +25,9 @@ def notes(loaded: Loaded) -> Iterator[str]:
     yield from doubtful_secrets(settings)
     if settings.sbi.limits.ping_interval < 60:
         yield "sbi.limits.ping_interval is below the 60 s that TS 29.500 §5.2.6 asks for"
-    if settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
+    if settings.sbi.tls and settings.sbi.tls.allow_plain:
+        yield "sbi.tls.allow_plain lets senders do without TLS; remove it once they all use https"
+    elif settings.sbi.tls and settings.sbi.public_url.startswith("http:"):
         yield "sbi.tls is set, but sbi.public_url starts with http:"
     if "//0.0.0.0" in settings.sbi.public_url:
         yield "sbi.public_url must be an address that producers can reach, not 0.0.0.0"

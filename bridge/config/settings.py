@@ -85,6 +85,7 @@ class ServerTls(Section):
     cert: File
     key: File
     client_ca: File | None = None
+    allow_plain: bool = False
 
 
 class Limits(Section):

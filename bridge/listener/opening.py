@@ -20,6 +20,7 @@ class Opening(asyncio.Protocol):
         accepted: socket.socket,
         peer: str,
         context: ssl.SSLContext | None,
+        allow_plain: bool,
         intake: Intake,
         hand_over: Callable[["Opening"], bool],
         on_close: Callable[["Opening"], None],
@@ -34,15 +35,19 @@ class Opening(asyncio.Protocol):
         self._socket: socket.socket | None = accepted  # until the loop owns it
         self._hello = b""  # the first bytes on the wire, at a TLS port
         self._connected = self._over = False
-        self._task = asyncio.create_task(self._connect(accepted, context))
+        self._task = asyncio.create_task(self._connect(accepted, context, allow_plain))
         self._task.add_done_callback(self._connect_ended)
 
-    async def _connect(self, accepted: socket.socket, context: ssl.SSLContext | None) -> None:
+    async def _connect(
+        self, accepted: socket.socket, context: ssl.SSLContext | None, allow_plain: bool
+    ) -> None:
         try:
             if context:
                 self._hello = await _peek(accepted)
                 if not self._hello.startswith(TLS_RECORD):
-                    return self._end(Reason.TLS_EXPECTED if self._hello else Reason.NO_REQUEST)
+                    if not allow_plain:
+                        return self._end(Reason.TLS_EXPECTED if self._hello else Reason.NO_REQUEST)
+                    context, self._hello = None, b""
             self._socket = None
             await asyncio.get_running_loop().connect_accepted_socket(lambda: self, accepted, ssl=context)
         except ssl.SSLError as error:

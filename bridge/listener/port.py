@@ -59,6 +59,7 @@ class Port:
         self._http2 = http2
         self._limits = limits = limits or Limits()
         self._certificates = certificates
+        self._allow_plain = bool(certificates and certificates.allow_plain)
         self._intake = Intake(handler, limits, budget or Budget(limits.in_flight), self._follow_pressure)
         self._http1_header_limit = limits.headers * (1 if http2 else MAX_HEADERS)
         self._connections: set[Connection] = set()
@@ -117,7 +118,15 @@ class Port:
             if len(self._connections) < self._limits.connections or self._make_room():
                 accepted.setblocking(False)
                 self._connections.add(
-                    Opening(accepted, peer, self._context, self._intake, self._hand_over, self._forget)
+                    Opening(
+                        accepted,
+                        peer,
+                        self._context,
+                        self._allow_plain,
+                        self._intake,
+                        self._hand_over,
+                        self._forget,
+                    )
                 )
             else:
                 metrics.REFUSED_CONNECTIONS.add()

@@ -45,7 +45,7 @@ def server_context(tls: ServerTls, protocols: Sequence[str] = ()) -> ssl.SSLCont
 
 def version(tls: ClientTls | ServerTls | None) -> tuple[object, ...]:
     """Differs after any of the files is renewed."""
-    return tuple((path, stamp(path)) for _, path in tls or () if path)
+    return tuple((path, stamp(path)) for _, path in tls or () if isinstance(path, Path))
 
 
 def _trust(context: ssl.SSLContext, ca: Path, setting: str) -> None:

@@ -268,3 +268,12 @@ async def test_replica_that_knows_of_no_leader_says_so(world, apache):
 
 async def test_alert_fires_when_no_replica_is_left(tmp_path):
     assert await alerts_of("sbi_bridge_healthy 1", tmp_path, "35m") == {"SbiBridgeGone": "critical"}
+
+
+async def test_status_waits_for_a_bridge_that_is_starting(world):
+    bridge = world.prepare()
+    assert (await cli("status", "--wait", "200ms", "-c", bridge.config)).code == 1
+    waiting = asyncio.create_task(cli("status", "--wait", "90s", "-c", bridge.config))
+    await bridge.start()
+    ran = await waiting
+    assert (ran.code, ran.out.startswith("Healthy")) == (0, True)

@@ -114,7 +114,7 @@ def goal_of(
     terms = Terms(
         site=_hash(source.producer, source.service, "" if roams else source.root, producer.api_path, *ues),
         digest=_hash(request),
-        address=_hash(settings.sbi.public_url, key_id),
+        address=address_of(settings.sbi.public_url, key_id),
         offered=int(completed.get(subscribing.mask_at) or "0", 16),
         immediate=_hash(requests.coverage(subscribing, request)) if requests.is_immediate(request) else "",
     )
@@ -134,6 +134,11 @@ def goal_of(
         forget_after=producer.forget_after,
         may_move=subscribing.follows_ues and bool(producer.allowed_hosts or producer.discover is not None),
     )
+
+
+def address_of(public_url: str, key_id: str) -> str:
+    """`Terms.address` for notifUris at this URL, signed with this key."""
+    return _hash(public_url, key_id)
 
 
 def paths_of(producer: Producer) -> tuple[str, ...]:

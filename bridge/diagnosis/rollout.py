@@ -1,0 +1,112 @@
+"""Whether a configuration can replace the running one, replica by replica, with no notification lost.
+
+An outage of Kafka or a producer is no reason to refuse it: the new configuration may be the cure.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from yarl import URL
+
+from bridge.config.document import Document
+from bridge.config.settings import Settings
+from bridge.diagnosis import kafka, ownership
+from bridge.diagnosis.findings import Finding, Probe
+from bridge.errors import BadConfiguration, Transient
+from bridge.events.tokens import Tokens
+from bridge.kafka.cluster import Cluster
+from bridge.kafka.registry import registry_of
+from bridge.subscriptions.planning.goal import address_of
+from bridge.subscriptions.planning.state import Phase
+from bridge.subscriptions.store import Store
+
+_ROTATE = "rotate it in three steps: [OLD, NEW], then [NEW, OLD], then [NEW]; see docs/deployment.md"
+_SWITCH = (
+    "change it in three steps, with sbi.tls.allow_plain (tls.stage in the chart); see docs/deployment.md"
+)
+
+
+class _Facts(NamedTuple):
+    """What matters here of a configuration. The running one may name files that this process lacks."""
+
+    secrets: list[str]  # empty if they cannot be read
+    public_url: str
+    schemes: set[str]  # that its port takes
+    way_to_kafka: list[Any]
+    has_subscriptions: bool
+
+
+def _facts_of(path: Path) -> _Facts:
+    def section(name: str) -> Any:
+        try:
+            return Document(path, only=name).data.get(name) or {}
+        except BadConfiguration:
+            return None
+
+    secret, sbi, to_kafka = section("secret") or [], section("sbi") or {}, section("kafka") or {}
+    tls = sbi.get("tls") if isinstance(sbi.get("tls"), dict) else None
+    plain = tls is None or str(tls.get("allow_plain")).lower() in ("true", "yes", "on")
+    return _Facts(
+        secrets=[secret] if isinstance(secret, str) else secret,
+        public_url=(sbi.get("public_url") or "").rstrip("/"),
+        schemes={scheme for scheme, taken in (("http", plain), ("https", tls)) if taken},
+        way_to_kafka=[to_kafka.get(key) for key in ("bootstrap_servers", "tls", "sasl")],
+        has_subscriptions=section("subscriptions") != {},
+    )
+
+
+async def replacing(running_path: Path, new_path: Path, settings: Settings) -> Probe:
+    """Nothing is running if there is no file at `running_path`."""
+    new, running = _facts_of(new_path), _facts_of(running_path) if running_path.exists() else None
+    findings = list(_between_replicas(running, new)) if running and running.has_subscriptions else []
+    try:
+        async with Cluster(settings.kafka, quiet=True) as cluster:
+            store = await ownership.read_state(cluster)
+    except Transient as error:
+        if running and running.way_to_kafka != new.way_to_kafka:
+            findings.append(Finding("FAIL", f"with the new kafka section, {error.message}", error.fix))
+        else:
+            findings.append(Finding("note", f"the state topic was not read: {error.message}"))
+    else:
+        if clash := ownership.clash(store, settings):
+            fix = f"if that is this deployment, keep its secret and {_ROTATE}. If not, {clash.fix}"
+            findings.append(Finding("FAIL", clash.text, fix) if running else clash)
+        elif running:
+            findings += _left_behind(store, running, new)
+    for finding in findings or [Finding("ok", "it cuts no feed")]:
+        yield finding
+    if (registry := registry_of(settings.kafka)) and not settings.kafka.schema_port:
+        try:
+            yield await anext(kafka.registry(registry, settings))  # `run` stops at a schema that is refused
+        except Transient as error:
+            yield Finding("note", error.message)
+
+
+def _between_replicas(running: _Facts, new: _Facts) -> Iterator[Finding]:
+    """For a while, old and new replicas each get notifications that were meant for the other."""
+    if running.secrets and new.secrets[0] not in running.secrets:
+        yield Finding("FAIL", "it signs with a secret that the running replicas do not have", _ROTATE)
+    elif running.secrets and running.secrets[0] not in new.secrets:
+        yield Finding("FAIL", "it lacks the secret that the running replicas sign with", _ROTATE)
+    before, after = URL(running.public_url), URL(new.public_url)
+    if running.schemes == new.schemes:  # so a change of scheme in public_url is a proxy's business
+        if (before.scheme, before.host) == (after.scheme, after.host) and before.port != after.port:
+            text = f"producers send to port {before.port} until each subscription has been moved"
+            yield Finding("FAIL", text, "keep the port, or move to another host name that leads to it too")
+    elif after.scheme in new.schemes - running.schemes:
+        yield Finding("FAIL", f"the running replicas would refuse {after.scheme}", _SWITCH)
+    elif before.scheme in running.schemes - new.schemes:
+        yield Finding("FAIL", f"producers send {before.scheme}, which it would refuse", _SWITCH)
+
+
+def _left_behind(store: Store, running: _Facts, new: _Facts) -> Iterator[Finding]:
+    """The last step of a rotation, or of a change of scheme, must wait until every notifUri is a new one."""
+    if running.secrets and set(running.secrets) <= set(new.secrets) and running.schemes <= new.schemes:
+        return
+    urls, keys = (running.public_url, new.public_url), [Tokens([secret]).key_id for secret in new.secrets]
+    good = {address_of(url, key) for url in urls for key in keys}
+    active = (entry for entry in store.entries.values() if entry.phase is Phase.ACTIVE)
+    if names := sorted({entry.subscription for entry in active if entry.address not in good}):
+        text = f"producers still have a notifUri that it would refuse, for {', '.join(names[:5])}"
+        yield Finding("FAIL", text, "try again once the leader has moved them; `status` shows any error")
