@@ -10,51 +10,74 @@ replicas: 2
 # The bridge's own configuration (docs/configuration.md). The chart fills in the secret, the listening
 # addresses, the spool's directory and size, and sbi.public_url (the Service) unless you set it.
 # Helm reads 001 as a number, so quote digit strings here: sd: "000010", mcc: "001".
-# Changes to producers and subscriptions are reloaded. Any other change restarts the pods, one by one.
+# Changes to producers and subscriptions are reloaded, within two minutes. Any other restarts the pods, one by one.
+# A key that is set to null is removed.
 config:
   kafka:
     bootstrap_servers: ""  # required
   producers: {}
   subscriptions: {}
 
+# Runs a simulated core beside the bridge, and subscribes at it. For a first try.
+simulator:
+  enabled: false
+
+# A Job tries the configuration before each install, upgrade and rollback, and refuses one that would cut a feed.
+check:
+  enabled: true
+
 # Signs notifUris and ack tokens. Without existingSecret one is generated, and kept on upgrade and uninstall.
 # Tools that render without the cluster (Argo CD, helm template) would generate it anew: they need existingSecret.
 secret:
   existingSecret: ""
-  keys: [secret]           # the first signs; list a second while you rotate
+  keys: [secret]           # the first signs; to rotate: [old, new], then [new, old], then [new]
 
 # TLS on the notifUri, from a Secret with tls.crt and tls.key. With `mutual`, clients must be signed by its ca.crt.
 tls:
   existingSecret: ""
   mutual: false
+  stage: require           # on a running release, upgrade to `accept`, then `advertise`, then `require`
 
-# TLS to Kafka, from a Secret with ca.crt. With `mutual`, its tls.crt and tls.key identify the bridge.
+# TLS to Kafka, from a Secret with ca.crt. With `mutual`, a certificate and its key identify the bridge.
 kafkaTls:
   existingSecret: ""
   mutual: false
+  clientSecret: ""         # the Secret with that certificate, if it is another
+  certKey: tls.crt
+  keyKey: tls.key
 
 # SASL to Kafka, from a Secret with username and password.
 kafkaSasl:
   existingSecret: ""
   mechanism: SCRAM-SHA-512
+  username: ""             # for a Secret that has only a password
 
 # More Secrets for `config` to refer to. {core: my-secret} is mounted at /etc/sbi-bridge/secrets/core/.
 secretMounts: {}
 env: []
 
+# Any volume with files of UEs, such as {secret: {secretName: fleets}} or {persistentVolumeClaim: {claimName: fleets}}.
+# It is mounted at /etc/sbi-bridge/fleets/, so a subscription can have `ues: {file: ../fleets/lorries.csv}`.
+fleetVolume: {}
+
+# These go on the Jobs too. So a claim must allow several pods, and exist before the release does.
+extraVolumes: []
+extraVolumeMounts: []
+
 spool:
   size: 2Gi                # of each replica's volume; the spool may use three quarters
   storageClass: ""
-  # Ordinals of replicas that were scaled away. A Job sends what each one's volume still holds.
+  # A Job sends Kafka what is left on the volume of each replica that was scaled away. Helm finds those volumes
+  # itself. Tools that render without the cluster (Argo CD, helm template) need their ordinals here.
   drainOrdinals: []
 
 # Before SIGTERM a pod waits for the Service to drop it, and then for its spool to empty.
 drain:
   delaySeconds: 5
   spoolSeconds: 30
-terminationGracePeriodSeconds: 60
+terminationGracePeriodSeconds: 60  # it is raised if those waits and config.stop_timeout need more
 
-# The uninstall fails if Kafka or a producer cannot be reached. `helm uninstall --no-hooks` goes ahead anyway.
+# The uninstall is refused if Kafka or a producer cannot be reached. `helm uninstall --no-hooks` goes ahead anyway.
 unsubscribeOnUninstall:
   enabled: true
   required: false          # true: it also fails for a producer that answers, but cannot delete
@@ -62,6 +85,7 @@ unsubscribeOnUninstall:
 service:
   type: ClusterIP
   port: 8080
+  nodePort: 0              # 0: Kubernetes chooses
   annotations: {}
 clusterDomain: cluster.local
 
@@ -77,12 +101,21 @@ podDisruptionBudget:
 resources:
   requests: {cpu: 500m, memory: 256Mi}
   limits: {memory: 640Mi}   # for the worst 16 MB body; see docs/performance.md
-podAnnotations: {}         # these two go on the Jobs' pods too
+podAnnotations: {}
 podLabels: {}
+# The Jobs' own podAnnotations and podLabels, for when the replicas have a sidecar or a fixed Multus address.
+# Left out, all Jobs get the replicas' labels, and those that drain and unsubscribe get their annotations too.
+jobs: {}
+serviceAccount:
+  create: false
+  name: ""                 # default: the release's if it is created, and else the namespace's default
+  annotations: {}
+priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}               # default: prefer a node of its own for each replica
-podSecurityContext:
+topologySpreadConstraints: []  # one with no labelSelector selects the replicas
+podSecurityContext:        # for OpenShift, see examples/openshift.yaml
   runAsNonRoot: true
   runAsUser: 10001
   runAsGroup: 10001

@@ -1,5 +1,11 @@
+{{/* Names, labels, and the checks that need the cluster. _config.tpl has bridge.yaml, and _pods.tpl the pods. */}}
+
 {{- define "sbi-bridge.name" -}}
 {{- ternary .Release.Name (printf "%s-sbi-bridge" .Release.Name) (contains "sbi-bridge" .Release.Name) | trunc 48 | trimSuffix "-" -}}
+{{- end -}}
+
+{{- define "sbi-bridge.domain" -}}
+{{- printf "%s.svc.%s" .Release.Namespace .Values.clusterDomain -}}
 {{- end -}}
 
 {{- define "sbi-bridge.selector" -}}
@@ -15,119 +21,62 @@ app.kubernetes.io/component: bridge
 
 {{- define "sbi-bridge.labels" -}}
 {{ include "sbi-bridge.selector" . }}
-app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/version: {{ include "sbi-bridge.labelValue" .Chart.AppVersion }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
-helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
+helm.sh/chart: {{ include "sbi-bridge.labelValue" (printf "%s-%s" .Chart.Name .Chart.Version) }}
 {{- end -}}
 
-{{/* Each Secret to mount, by its directory under /etc/sbi-bridge/secrets. */}}
-{{- define "sbi-bridge.secrets" -}}
-{{- $all := dict "bridge" (.Values.secret.existingSecret | default (include "sbi-bridge.name" .)) -}}
-{{- range $directory, $section := dict "tls" .Values.tls "kafka-tls" .Values.kafkaTls "kafka-sasl" .Values.kafkaSasl -}}
-{{- with $section.existingSecret }}{{ $_ := set $all $directory . }}{{ end -}}
-{{- end -}}
-{{- range $directory, $name := .Values.secretMounts -}}
-{{- if hasKey $all $directory }}{{ fail (printf "secretMounts.%s: the chart uses that name itself" $directory) }}{{ end -}}
-{{- $_ := set $all $directory $name -}}
-{{- end -}}
-{{- toYaml $all -}}
+{{/* Flux gives a chart a version such as 0.3.0+abc, which is no valid label. */}}
+{{- define "sbi-bridge.labelValue" -}}
+{{- . | replace "+" "_" | trunc 63 | trimAll "-_." | quote -}}
 {{- end -}}
 
-{{/* bridge.yaml: what the chart knows, under what the values say. Paths are relative to /etc/sbi-bridge/config. */}}
-{{- define "sbi-bridge.config" -}}
-{{- $secrets := list -}}
-{{- range .Values.secret.keys }}{{ $secrets = append $secrets (printf "${file:../secrets/bridge/%s}" .) }}{{ end -}}
-{{- $host := printf "%s.%s.svc.%s" (include "sbi-bridge.name" .) .Release.Namespace .Values.clusterDomain -}}
-{{- $scheme := ternary "https" "http" (not (empty .Values.tls.existingSecret)) -}}
-{{- $sbi := dict "public_url" (printf "%s://%s:%d" $scheme $host (int .Values.service.port)) -}}
-{{- if .Values.tls.existingSecret -}}
-{{- $_ := set $sbi "tls" (dict "cert" "../secrets/tls/tls.crt" "key" "../secrets/tls/tls.key") -}}
-{{- if .Values.tls.mutual }}{{ $_ := set $sbi.tls "client_ca" "../secrets/tls/ca.crt" }}{{ end -}}
-{{- else if .Values.tls.mutual -}}
-{{- fail "tls.mutual needs tls.existingSecret" -}}
+{{/*
+Removes the nulls from a map, in place and at any depth, so that `--set KEY=null` removes any key. Helm itself does
+that only for keys of values.yaml. Each template that reads a map of the user's starts with this.
+
+An empty `ues` or `pseudonyms` is kept, and so refused by the bridge: without it, more would be published than was meant.
+*/}}
+{{- define "sbi-bridge.dropNulls" -}}
+{{- range $key, $value := . -}}
+{{- if and (kindIs "invalid" $value) (not (has $key (list "ues" "pseudonyms"))) }}{{ $_ := unset $ $key -}}
+{{- else if and (kindIs "map" $value) (ne $key "global") }}{{ include "sbi-bridge.dropNulls" $value }}{{ end -}}
 {{- end -}}
-{{- $kafka := dict -}}
-{{- if .Values.kafkaTls.existingSecret -}}
-{{- $identity := dict "cert" "../secrets/kafka-tls/tls.crt" "key" "../secrets/kafka-tls/tls.key" -}}
-{{- $_ := set $kafka "tls" (merge (dict "ca" "../secrets/kafka-tls/ca.crt") (ternary $identity (dict) .Values.kafkaTls.mutual)) -}}
-{{- else if .Values.kafkaTls.mutual -}}
-{{- fail "kafkaTls.mutual needs kafkaTls.existingSecret" -}}
-{{- end -}}
-{{- if .Values.kafkaSasl.existingSecret -}}
-{{- $_ := set $kafka "sasl" (dict "mechanism" .Values.kafkaSasl.mechanism "username" "${file:../secrets/kafka-sasl/username}" "password" "${file:../secrets/kafka-sasl/password}") -}}
-{{- end -}}
-{{- if (.Values.schemas).serve -}}
-{{- if .Values.config.kafka.schema_registry }}{{ fail "schemas.serve takes the place of config.kafka.schema_registry" }}{{ end -}}
-{{- $_ := set $kafka "schema_registry" (dict "serve" "[::]:8081") -}}
-{{- end -}}
-{{- $size := .Values.spool.size -}}
-{{- $spool := dict "max_size" (printf "%v%sB" (mulf (regexFind "[0-9]+" $size) 0.75) (regexFind "[MGT]i" $size)) -}}
-{{- $defaults := dict "secret" $secrets "sbi" $sbi "kafka" $kafka "spool" $spool "producers" (dict) "subscriptions" (dict) -}}
-{{- $fixed := dict "sbi" (dict "listen" "[::]:8080") "admin" (dict "listen" "[::]:9090") "spool" (dict "dir" "/var/lib/sbi-bridge") -}}
-{{- toYaml (mergeOverwrite $defaults (deepCopy .Values.config) $fixed) -}}
 {{- end -}}
 
-{{/* What the replicas and the Jobs share in their container. */}}
-{{- define "sbi-bridge.container" -}}
-image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
-imagePullPolicy: {{ .Values.image.pullPolicy }}
-env:
-  - name: SBI_BRIDGE_CONFIG
-    value: /etc/sbi-bridge/config/bridge.yaml
-  {{- with .Values.env }}{{ toYaml . | nindent 2 }}{{ end }}
-resources: {{- toYaml .Values.resources | nindent 2 }}
-securityContext:
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
-volumeMounts:
-  - {name: config, mountPath: /etc/sbi-bridge/config, readOnly: true}
-  - {name: spool, mountPath: /var/lib/sbi-bridge}
-  {{- range $directory, $_ := include "sbi-bridge.secrets" . | fromYaml }}
-  - {name: secret-{{ $directory }}, mountPath: /etc/sbi-bridge/secrets/{{ $directory }}, readOnly: true}
-  {{- end }}
-{{- end -}}
-
-{{/* And in their pod. It ends in the list of volumes, to which a Job adds `spool`. */}}
-{{- define "sbi-bridge.pod" -}}
-automountServiceAccountToken: false
-enableServiceLinks: false
-securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
-{{- range $key, $value := pick .Values "imagePullSecrets" "nodeSelector" "tolerations" }}
-{{- if $value }}
-{{ $key }}: {{- toYaml $value | nindent 2 }}
-{{- end }}
-{{- end }}
-volumes:
-  - name: config
-    configMap: {name: {{ include "sbi-bridge.name" . }}}
-  {{- range $directory, $name := include "sbi-bridge.secrets" . | fromYaml }}
-  - name: secret-{{ $directory }}
-    secret: {secretName: {{ $name | quote }}}
-  {{- end }}
-{{- end -}}
-
-{{/* The labels and annotations of a Job's pod. They may be what attaches it to the core's network. */}}
-{{- define "sbi-bridge.jobMetadata" -}}
-labels:
-  {{- include "sbi-bridge.selector" . | nindent 2 }}
-  {{- with .Values.podLabels }}{{ toYaml . | nindent 2 }}{{ end }}
-{{- with .Values.podAnnotations }}
-annotations: {{- toYaml . | nindent 2 }}
-{{- end }}
-{{- end -}}
-
-{{/* Kubernetes refuses a changed volume only after Helm has applied the rest, such as a higher spool limit. */}}
-{{- define "sbi-bridge.refuseResize" -}}
+{{/*
+Kubernetes refuses a changed volume only after Helm has applied the rest, such as a higher limit for the spool.
+And a claim that outlived an earlier install keeps its size.
+*/}}
+{{- define "sbi-bridge.refuseOtherVolumes" -}}
 {{- $name := include "sbi-bridge.name" . -}}
+{{- $wanted := include "sbi-bridge.bytes" .Values.spool.size | int64 -}}
+{{- $recreate := printf "run `kubectl delete statefulset %s --cascade=orphan`, and upgrade again" $name -}}
 {{- with lookup "apps/v1" "StatefulSet" .Release.Namespace $name -}}
-{{- $size := (first .spec.volumeClaimTemplates).spec.resources.requests.storage -}}
-{{- if ne (include "sbi-bridge.mebibytes" $size) (include "sbi-bridge.mebibytes" $.Values.spool.size) -}}
-{{- fail (printf "spool.size is %s in the cluster. To change it, resize each spool-%s-N claim, run `kubectl delete statefulset %s --cascade=orphan`, and upgrade again" $size $name $name) -}}
+{{- $claim := (first .spec.volumeClaimTemplates).spec -}}
+{{- if ne (include "sbi-bridge.bytes" $claim.resources.requests.storage | int64) $wanted -}}
+{{- fail (printf "spool.size is %s in the cluster. To change it, resize each spool-%s-N claim, %s" $claim.resources.requests.storage $name $recreate) -}}
+{{- end -}}
+{{- if ne ($claim.storageClassName | default "") ($.Values.spool.storageClass | default "") -}}
+{{- fail (printf "spool.storageClass is %q in the cluster. To change it for new claims, %s" ($claim.storageClassName | default "") $recreate) -}}
+{{- end -}}
+{{- end -}}
+{{- range $ordinal := until (int .Values.replicas) -}}
+{{- with lookup "v1" "PersistentVolumeClaim" $.Release.Namespace (printf "spool-%s-%d" $name $ordinal) -}}
+{{- $sizes := list .spec.resources.requests.storage (dig "status" "capacity" "storage" "0" .) -}}
+{{- if lt (max (include "sbi-bridge.bytes" (first $sizes)) (include "sbi-bridge.bytes" (last $sizes))) $wanted -}}
+{{- fail (printf "spool.size is more than the claim %s holds. Resize the claim, or lower spool.size" .metadata.name) -}}
+{{- end -}}
 {{- end -}}
 {{- end -}}
 {{- end -}}
 
-{{- define "sbi-bridge.mebibytes" -}}
-{{- mul (regexFind "[0-9]+" .) (get (dict "Mi" 1 "Gi" 1024 "Ti" 1048576) (regexFind "[MGT]i" .)) -}}
+{{/* What Kubernetes cannot change in a StatefulSet, as one line. */}}
+{{- define "sbi-bridge.volume" -}}
+{{- printf "%s bytes of class %s" (include "sbi-bridge.bytes" .Values.spool.size) (.Values.spool.storageClass | default "default") -}}
+{{- end -}}
+
+{{- define "sbi-bridge.bytes" -}}
+{{- $units := dict "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 -}}
+{{- mulf (regexFind "[0-9.]+" (toString .)) (get $units (regexFind "[A-Za-z]+" (toString .)) | default 1) | int64 -}}
 {{- end -}}

@@ -1,3 +1,4 @@
+{{- include "sbi-bridge.dropNulls" .Values -}}
 {{- if .Values.serviceMonitor.enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1

@@ -1,5 +1,7 @@
+{{- include "sbi-bridge.dropNulls" .Values -}}
 {{- if .Values.networkPolicy.enabled }}
 {{- $here := list (dict "podSelector" (dict)) }}
+{{- $ours := list (dict "podSelector" (dict "matchLabels" (include "sbi-bridge.selector" . | fromYaml))) }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -20,7 +22,8 @@ spec:
     - ports: [{port: schemas}]
       from: {{- .Values.networkPolicy.schemasFrom | default $here | toYaml | nindent 8 }}
     {{- end }}
+    - from: {{- toYaml $ours | nindent 8 }}  # `helm test`, and the simulator
   {{- with .Values.networkPolicy.egress }}
-  egress: {{- toYaml . | nindent 4 }}
+  egress: {{- append . (dict "to" $ours) | toYaml | nindent 4 }}
   {{- end }}
 {{- end }}

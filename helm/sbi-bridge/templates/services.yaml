@@ -16,7 +16,13 @@ spec:
     - name: sbi
       port: {{ .Values.service.port }}
       targetPort: sbi
-      {{- if $config.sbi.tls }}
+      {{- with .Values.service.nodePort }}
+      {{- if eq $.Values.service.type "ClusterIP" }}{{ fail "service.nodePort needs service.type NodePort or LoadBalancer" }}{{ end }}
+      nodePort: {{ . }}
+      {{- end }}
+      {{- if and (kindIs "map" $config.sbi.tls) $config.sbi.tls.allow_plain }}
+      appProtocol: tcp
+      {{- else if $config.sbi.tls }}
       appProtocol: https
       {{- else if eq (toString $config.sbi.http2) "false" }}
       appProtocol: http

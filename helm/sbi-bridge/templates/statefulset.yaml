@@ -1,4 +1,6 @@
-{{- include "sbi-bridge.refuseResize" . -}}
+{{- include "sbi-bridge.dropNulls" .Values -}}
+{{- include "sbi-bridge.refuseOtherVolumes" . -}}
+{{- $config := include "sbi-bridge.config" . | fromYaml -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -18,11 +20,23 @@ spec:
         {{- include "sbi-bridge.replicas" . | nindent 8 }}
         {{- with .Values.podLabels }}{{ toYaml . | nindent 8 }}{{ end }}
       annotations:
-        {{- $config := include "sbi-bridge.config" . | fromYaml }}
-        checksum/config: {{ omit $config "producers" "subscriptions" "secret" | toYaml | sha256sum | quote }}
+        {{- /* A replica could reload the secret too, but then `--wait` would not wait for each to have it. */}}
+        checksum/config: {{ omit $config "producers" "subscriptions" | toYaml | sha256sum | quote }}
         {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
-      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
+      {{- $stop := $config.stop_timeout | default "15s" | toString }}
+      {{- $stopSeconds := mulf (regexFind "[0-9.]+" $stop | default 0) (get (dict "ms" 0.001 "m" 60 "h" 3600) (regexFind "[a-z]+" (lower $stop)) | default 1) | ceil }}
+      terminationGracePeriodSeconds: {{ max .Values.terminationGracePeriodSeconds (add .Values.drain.delaySeconds .Values.drain.spoolSeconds $stopSeconds 5) }}
+      {{- with include "sbi-bridge.account" . }}
+      serviceAccountName: {{ . | quote }}
+      {{- end }}
+      {{- with .Values.topologySpreadConstraints }}
+      topologySpreadConstraints:
+        {{- range . }}
+        {{- $ours := dict "labelSelector" (dict "matchLabels" (include "sbi-bridge.replicas" $ | fromYaml)) }}
+        - {{- ternary . (merge $ours .) (hasKey . "labelSelector") | toYaml | nindent 10 }}
+        {{- end }}
+      {{- end }}
       affinity:
         {{- if .Values.affinity }}
         {{- toYaml .Values.affinity | nindent 8 }}
@@ -63,8 +77,12 @@ spec:
                   - sh
                   - -c
                   - sleep {{ .Values.drain.delaySeconds }}; sbi-bridge spool status --wait {{ .Values.drain.spoolSeconds }}
-          {{- include "sbi-bridge.container" . | nindent 10 }}
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          {{- include "sbi-bridge.image" . | nindent 10 }}
+          {{- include "sbi-bridge.configured" . | nindent 10 }}
       {{- include "sbi-bridge.pod" . | nindent 6 }}
+      volumes:
+        {{- include "sbi-bridge.volumes" (dict "top" .) | nindent 8 }}
   volumeClaimTemplates:
     - metadata:
         name: spool

@@ -1,0 +1,5 @@
+# OpenShift gives each namespace user and group ids of its own, and refuses others.
+podSecurityContext:
+  runAsUser: null
+  runAsGroup: null
+  fsGroup: null
