@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos model judge bench spark flink constraints
+.PHONY: demo test lint generate chaos model judge bench spark flink cluster-test constraints
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
@@ -32,6 +32,9 @@ spark: .venv/.has-test .venv/.has-spark
 
 flink: .venv/.has-test
 	SBI_BRIDGE_FLINK=1 $(BIN)/python -m pytest --timeout 1200 tests/analytics/test_engines.py -k flink $(ARGS)
+
+cluster-test: .venv/.has-test
+	$(BIN)/python -m tools.cluster $(ARGS)
 
 bench: .venv/.has-test
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -26,7 +26,7 @@ _QUICK: dict[str, object] = {
 
 
 class ApacheKafka:
-    """Brokers in KRaft mode, on loopback. Each is also a controller."""
+    """Brokers in KRaft mode, on loopback by default. Each is also a controller."""
 
     description = f"Apache Kafka {VERSION}"
 
@@ -41,11 +41,14 @@ class ApacheKafka:
         java_options: Sequence[str] = QUICK_START,
         proxied_protocol: str = "PLAINTEXT",
         plain: bool = False,
+        host: str = "127.0.0.1",
     ) -> None:
         """`listeners` gives one broker more ports, by security protocol.
 
-        A `plain` cluster has Kafka's own defaults, wherever its number of brokers allows.
+        A `plain` cluster has Kafka's own defaults, wherever its number of brokers allows. Clients reach
+        it at `host`.
         """
+        self._host = host
         self.ports = [free_port() for _ in range(brokers)]
         # Each broker has one more listener, for a proxy to stand before: the port it advertises, and its own.
         self.proxy_ports = [(free_port(), free_port()) for _ in range(brokers)]
@@ -61,7 +64,7 @@ class ApacheKafka:
 
     @property
     def servers(self) -> str:
-        return ",".join(f"127.0.0.1:{port}" for port in self.ports)
+        return ",".join(f"{self._host}:{port}" for port in self.ports)
 
     @property
     def proxied_servers(self) -> str:
@@ -115,7 +118,7 @@ class ApacheKafka:
 
     def _settings(self, broker: int, home: Path) -> dict[str, object]:
         ports, copies = {"PLAINTEXT": self.ports[broker], **self.listeners}, len(self.ports)
-        advertised = ",".join(f"{protocol}://127.0.0.1:{port}" for protocol, port in ports.items())
+        advertised = ",".join(f"{protocol}://{self._host}:{port}" for protocol, port in ports.items())
         front, back = (f"PROXIED://127.0.0.1:{port}" for port in self.proxy_ports[broker])
         return {
             "node.id": broker,

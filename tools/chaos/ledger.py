@@ -42,10 +42,13 @@ class Verdict:
 class Load:
     """Each UE sends numbered events, one at a time. Like an SMF, it never resends."""
 
-    uris: Callable[[], Sequence[str]]  # UEs are spread over these
+    uris: Callable[[], Sequence[str]]  # UEs are spread over these; with none, nothing is sent
     ues: int = 40
     rate: float = 400
     padding: int = 0
+    peers: Sequence[settings.Peer] = (
+        settings.Peer.model_validate({"timeout": "30s"}),
+    )  # ways to send, one for each UE in turn
     accepted: set[int] = field(default_factory=set)
     refused: int = 0
     unanswered: int = 0
@@ -66,10 +69,13 @@ class Load:
         await asyncio.gather(*self._running)
 
     async def _live(self, ue: int) -> None:
-        interval, options = self.ues / self.rate, settings.Peer.model_validate({"timeout": "30s"})
+        interval, options = self.ues / self.rate, self.peers[ue % len(self.peers)]
         await asyncio.sleep(interval * ue / self.ues)
         while not self._stopping:
             number, uris, started = next(self._numbers), self.uris(), time.monotonic()
+            if not uris:
+                await asyncio.sleep(interval)
+                continue
             uri = uris[ue % len(uris)]
             try:
                 reply = await self._client.request(Peer(uri, options), "POST", uri, self._body(ue, number))
