@@ -45,7 +45,7 @@ from bridge.subscriptions.store import Store
 from bridge.tasks import Tasks
 from bridge.verdict.advisor import Advisor
 
-_STARTING_TIME = 5.0  # how long Kafka and the registry may hold up listening
+_STARTING_TIME = 5.0  # the port opens after this long, even if Kafka or the registry has not answered
 
 
 async def run(loaded: Loaded) -> None:
@@ -89,6 +89,8 @@ async def run(loaded: Loaded) -> None:
 
 
 class Bridge:
+    """The parts of one replica, wired together. Nothing runs until `start`."""
+
     def __init__(self, loaded: Loaded, publisher: Publisher) -> None:
         settings = self._settings = loaded.settings
         self.background = Tasks()
@@ -99,7 +101,7 @@ class Bridge:
         self._store = Store(publisher.cluster, publisher.writer, feed_of(publisher), self._take_notice)
         pipeline = Pipeline(decoder_of(settings, self._tokens), publisher, self._store.evidence.note)
 
-        # Subscriptions and acks out.
+        # What goes out to the core: subscriptions and acks.
         nrf = self._core.nrf
         self._goals = Goals(self._tokens, nrf, self._store, self.background)
         self._goals.configure(loaded)
@@ -124,7 +126,7 @@ class Bridge:
             ),
         )
 
-        # Notifications in.
+        # What comes in from it: notifications.
         self._routes = Routes(settings, self._tokens, self._store.entries, self._store.evidence)
         self._handler = NotifyHandler(
             self._routes.find,
@@ -135,6 +137,7 @@ class Bridge:
             product(settings),
         )
 
+        # What the operator sees.
         self._advisor = Advisor(self._goals, self._store, self._handler.refusals, pipeline.likely_dialects)
         self.status = Status(
             publisher,
@@ -157,6 +160,7 @@ class Bridge:
         )
 
     async def start(self, listening: socket.socket) -> Port:
+        """Open the port, and then start the work that keeps the subscriptions."""
         sbi, topics = self._settings.sbi, configured_topics(self._settings)
         if spool := self._publisher.spool:
             self.background.start(spool.watch_backlog(unless=self._publisher.cluster.health))
@@ -164,7 +168,7 @@ class Bridge:
         connecting = self.background.start(self._connect(topics))
         await asyncio.wait([registering, connecting], timeout=_STARTING_TIME)
         if registered := registering.done():
-            registering.result()
+            registering.result()  # raises if the registry refuses a schema
         registering.cancel()
 
         port = Port(
@@ -178,7 +182,7 @@ class Bridge:
         await port.open()
         self.status.listening = True
 
-        # Only now may a producer be told to notify us.
+        # Subscribing starts only now, since a producer may notify us before it has even answered.
         as_the_owner = (self._election.run, self._runner.share_evidence, self._acks.run)
         self.background.start(self._ownership.run(lambda: self._election.leading, *as_the_owner))
         self.background.start(self._runner.run())
@@ -197,7 +201,10 @@ class Bridge:
         return port
 
     async def _connect(self, topics: list[str]) -> None:
-        """Read the state before listening if Kafka allows, so that no replaced notifUri slips in."""
+        """Create the topics, and read the state topic if Kafka is there.
+
+        Until the state is read, a replica cannot tell a current notifUri from one that has been replaced.
+        """
         await self._publisher.prepare(topics)
         self.background.start(self._store.follow())
         if self._publisher.cluster.health.error is None:
@@ -218,6 +225,7 @@ class Bridge:
         return self._store.noticed_at(UNSUBSCRIBED) > self._goals.loaded_at
 
     def _take_notice(self, name: str) -> None:
+        """Called for each notice that any replica has written to the state topic."""
         if name == NRF_CHANGED:
             self._runner.check_soon()
             for listing in self._goals.listings.values():
@@ -240,7 +248,7 @@ def _tune_process() -> None:
     # Models and modules live for ever, and requests make few cycles, so most collections would be waste.
     gc.freeze()
     gc.set_threshold(50_000, 2, 2)
-    # The spool's thread needs the interpreter briefly but often, and waits this long each time.
+    # The spool's thread needs the interpreter's lock briefly but often, and waits up to this long for it.
     sys.setswitchinterval(0.001)
 
 

@@ -115,7 +115,8 @@ class Pipeline:
                 return self._decoder.decode(body, source, receipt)
             except Problem as problem:
                 problem.__context__ = None
-                raise problem.with_traceback(None) from None  # whose frames hold all that was parsed
+                # A traceback would keep the parsed body in memory, through its frames.
+                raise problem.with_traceback(None) from None
             finally:
                 gc.enable()
 

@@ -22,7 +22,7 @@ from bridge.net.client import Client
 from bridge.net.peer import Credentials
 
 STALL = 20.0  # a consumer that is not served for this long is replaced
-_LONG_TRANSACTION = 10.0
+_LONG_TRANSACTION = 10.0  # another client's transaction is reported once it has held us up this long
 
 
 class Stalled(Transient):
@@ -89,7 +89,8 @@ class Cluster:
                 if self._failed_at is not None or not topics:
                     await requests.reach_any(self.brokers)
         except Transient as error:
-            if self._failed_at is not None and self._failed_at < asked_at:  # one failure is no outage
+            # It takes two failures, one after the other, to count as an outage.
+            if self._failed_at is not None and self._failed_at < asked_at:
                 self.health.failed(error)
             self._failed_at = self._failed_at or time.monotonic()
             raise

@@ -1,7 +1,8 @@
-"""Who we are to the brokers of one topic.
+"""The producer ids under which we write to one topic.
 
 A cluster that is rebuilt gives out the same producer ids again, and would drop our batches as copies of
-another writer's. So an id is used only over connections that have shown the topic that it was asked for.
+another writer's. Its topics do get new ids. So over each new connection we first ask for the topic's id, and
+if that has changed, we ask for a new producer id.
 """
 
 from typing import Any
@@ -18,37 +19,39 @@ class Identity:
         self._cluster = cluster
         self._name = cluster.name(topic)
         self._topic_id: TopicId | None = None
-        self._vouching: WeakSet[Any] = WeakSet()  # connections over which that id was seen
+        self._checked: WeakSet[Any] = WeakSet()  # connections over which that id was seen
         self._producer: tuple[int, int] | None = None  # for partitions that have no numbering yet
         self._numberings: dict[int, Numbering] = {}  # by partition
 
     async def numberings(self, connection: Any, partitions: list[int]) -> list[Numbering]:
         """Those under which these partitions may be written over this connection. Raises `FAILURES`."""
-        while connection not in self._vouching or not all(map(self._has, partitions)):
-            if connection not in self._vouching:
+        while connection not in self._checked or not all(map(self._ensure_numbering, partitions)):
+            if connection not in self._checked:
                 seen = await topic_id(self._cluster.brokers, connection, self._name)
                 if seen is None or seen != self._topic_id:
                     self._producer, self._numberings = None, {}
-                    # With no ids, any new connection may be to a new cluster, but the old ones are not.
-                    self._topic_id, self._vouching = seen, self._vouching if seen is None else WeakSet()
-                self._vouching.add(connection)
+                    # A broker with no topic ids may be a new one at each connection. Open ones stay good.
+                    self._topic_id, self._checked = seen, self._checked if seen is None else WeakSet()
+                self._checked.add(connection)
             else:
                 numberings, producer = self._numberings, await self._new_producer_id()
-                if numberings is self._numberings:  # or the topic was found to be another meanwhile
+                if numberings is self._numberings:  # unless the topic's id changed while we asked
                     self._producer = producer
         return [self._numberings[partition] for partition in partitions]
 
-    def renounce(self, partition: int, only_if_in_doubt: bool = False) -> None:
-        """Go on under a new producer id.
+    def discard_id(self, partition: int, only_if_in_doubt: bool = False) -> None:
+        """Have this partition go on under a new producer id.
 
-        Once a batch may have been written, the broker would drop other records with its numbers as copies.
+        That is needed when we give up on a batch that may have been written. The next batch would have the
+        same sequence numbers, and the broker would drop it as a copy.
         """
         numbering = self._numberings.get(partition)
         if numbering and (numbering.in_doubt or not only_if_in_doubt):
             del self._numberings[partition]
             self._producer = None
 
-    def _has(self, partition: int) -> bool:
+    def _ensure_numbering(self, partition: int) -> bool:
+        """Whether the partition has a numbering, after starting one if there is a producer id for it."""
         if self._producer and partition not in self._numberings:
             self._numberings[partition] = Numbering(self._producer)
         return partition in self._numberings

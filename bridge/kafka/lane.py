@@ -31,7 +31,11 @@ class _Group(GroupCommit):
 
 
 class Lane:
-    """Only one send is under way at a time. What arrives meanwhile forms the next group."""
+    """Only one send is under way at a time. What arrives meanwhile forms the next group.
+
+    If Kafka has not confirmed a group within the time limit, the lane *diverts*: that group and all later
+    records go to the spool, and are sent from there until it is nearly empty.
+    """
 
     def __init__(
         self,
@@ -50,7 +54,7 @@ class Lane:
         self._sending: _Group | None = None
         self._waiting: _Group | None = None
         self._arrived = asyncio.Event()
-        self._delivered: set[bytes] = set()  # values that were spooled, and then confirmed after all
+        self._delivered: set[bytes] = set()  # values that Kafka confirmed late, so draining must skip them
         self._chunk_bytes = _CHUNK_BYTES
 
     def submit(self, records: list[Record]) -> asyncio.Future[None]:
@@ -126,7 +130,7 @@ class Lane:
     async def _drain_until_it_works(self, spool: Spool) -> None:
         async for attempt in until_it_works():
             with attempt:
-                self.loop.advanced()  # what fails in there is reported where it arises
+                self.loop.advanced()  # a retry is no stall: `_drain` reports its own failures
                 await self._drain(spool)
 
     async def _drain(self, spool: Spool) -> None:
@@ -143,6 +147,6 @@ class Lane:
             self._spooling = False
         if chunk.records:
             await until_it_works()(spool.remove, self._topic, chunk)
-        # Take bigger bites for as long as the backlog is not shrinking briskly.
-        brisk = before - spool.stored[self._topic] >= len(chunk.records) // 2
-        self._chunk_bytes = _CHUNK_BYTES if brisk else min(2 * self._chunk_bytes, _LARGEST_CHUNK_BYTES)
+        # If new records come nearly as fast as these leave, larger chunks are needed to catch up.
+        gaining = before - spool.stored[self._topic] >= len(chunk.records) // 2
+        self._chunk_bytes = _CHUNK_BYTES if gaining else min(2 * self._chunk_bytes, _LARGEST_CHUNK_BYTES)

@@ -62,7 +62,10 @@ class Outbox:
             self._resize(self.count // 2)
 
     def try_another_length(self, numbering: Numbering) -> bool:
-        """The batch was out of order, so not written. False if no other that was sent can have been."""
+        """The broker found the batch out of order, so an earlier try of another length may have been written.
+
+        Repeating that one would have it confirmed. False if there is none left to try.
+        """
         numbering.in_doubt = [count for count in numbering.in_doubt if count != self.count]
         if numbering.in_doubt:
             self.may_shrink = False  # one of them has arrived, so its size is no obstacle

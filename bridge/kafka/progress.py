@@ -21,7 +21,7 @@ class Progress:
         self._inherited = [offset + edge for edge in _edges(metadata)]
 
     def begin(self, offset: int) -> bool:
-        """False if an earlier owner finished this command."""
+        """False if an earlier owner of the partition finished this record."""
         self._next = offset + 1
         if bisect_right(self._inherited, offset) % 2:
             return False

@@ -77,7 +77,7 @@ class Publisher:
         except BridgeError as error:
             troubles = [error]
         self._unprepared = bool(troubles)
-        if self.cluster.health.error is None:  # or the cause is already shown
+        if self.cluster.health.error is None:  # an outage of Kafka is reported once, by the cluster
             self._preparing.set("; ".join(map(str, troubles[:3])))
 
     async def stay_prepared(self, registered: bool) -> None:
@@ -106,7 +106,7 @@ class Publisher:
     def dead_letter_records(self, letter: dead_letters.Letter) -> list[Record]:
         """A dead letter's records, for `publish`."""
         metrics.DEAD_LETTERS.add(reason := letter["reason"])
-        if letter.keys() & {"events", "topic"}:  # it got a 204, so no refusal shows this
+        if letter.keys() & {"events", "topic"}:  # its notification got a 204, so it is in no refusal's count
             why = f"events of {letter['subscription']} became dead letters, for {reason}"
             incident("dead letters", f"{why}; see `sbi-bridge dead-letters list`", shown_for=60)
         if (count := metrics.DEAD_LETTERS.counts[(reason,)]) & (count - 1) == 0:  # the 1st, 2nd, 4th, 8th…
@@ -157,15 +157,15 @@ class Publisher:
         self._lanes[topic].loop.advanced()
         if trouble:
             metrics.PUBLISH_FAILURES.add()
-            if self.cluster.health.error is None:  # or the cause is already shown
+            if self.cluster.health.error is None:  # an outage of Kafka is reported once, by the cluster
                 self._health[topic].failed(trouble)
 
     async def _write(self, topic: str, records: list[Record], report: _Report) -> list[tuple[Record, str]]:
         """Gives the records that can never be written, each with the reason."""
         if topic != DEAD_LETTER:
             return await self._send(topic, records, report)
-        # A letter is stamped as it leaves, since age may be just what Kafka objected to. If it has aged
-        # again while it waited for the broker, it gets one more try.
+        # A dead letter gets the time of its sending, since an old timestamp may be why its record was
+        # refused. If it waited so long for the broker that this one is refused too, it gets one more try.
         refused = await self._send(topic, _stamped(records), report)
         late = [record for record, why in refused if why == BAD_TIMESTAMP]
         return [pair for pair in refused if pair[1] != BAD_TIMESTAMP] + await self._send(

@@ -36,7 +36,7 @@ Refusals = dict[int, str]  # why, by the record's index
 _JAVA_SEED = 0x9747B28C
 _BATCH_BYTES = 500_000
 _REQUEST_BYTES, _FEWEST_REQUEST_BYTES = 1_000_000, 32_000  # Event Hubs takes 1,046,528
-_SHRUNK_FOR = 60.0
+_SHRUNK_FOR = 60.0  # how long requests stay smaller after large ones have failed
 _LEADERS_KEPT_FOR = 30.0
 _LONG_THROTTLE = 2.0
 _QUOTA = "it is over its quota; raise producer_byte_rate for this user, or the client id sbi-bridge"
@@ -144,7 +144,7 @@ class Writer:
                 await self._retry(send, topic)
             finally:
                 for outbox in send.outboxes or ():
-                    topic.identity.renounce(outbox.partition, only_if_in_doubt=True)
+                    topic.identity.discard_id(outbox.partition, only_if_in_doubt=True)
 
     async def _retry(self, send: _Send, topic: _Topic) -> None:
         retrying = tenacity.AsyncRetrying(
@@ -180,12 +180,12 @@ class Writer:
         return Transient(f"Kafka did not take records for {self._cluster.name(send.topic)}: {cause}")
 
     def _partition(self, send: _Send, topic: _Topic) -> None:
-        """As the Java client does. It is done again if the topic comes back with fewer partitions."""
+        """Share the records out by key, as the Java client does. Again, if the topic has lost partitions."""
         left: Sequence[int] = range(len(send.records))
         if send.outboxes is not None:
             left = sorted(index for outbox in send.outboxes for group in outbox.groups for index in group)
             for outbox in send.outboxes:
-                topic.identity.renounce(outbox.partition)
+                topic.identity.discard_id(outbox.partition)
         records, limit, count = send.records, self._cluster.settings.max_record_size, len(topic.leaders)
         chosen: list[list[int]] = [[] for _ in range(count)]
         for index in left:
@@ -239,7 +239,7 @@ class Writer:
         return trouble
 
     async def _wait_out_the_quota(self, send: _Send, until: float) -> None:
-        """The broker would not even read a request before then."""
+        """A broker that throttles us reads no request on that connection until the time is up."""
         if not self._cluster.quiet:
             incident(
                 "Kafka's quota", f"Kafka slows the bridge down, since {_QUOTA}", warning=True, shown_for=60
@@ -262,8 +262,10 @@ class Writer:
             if chosen and size + len(outbox.batch) > limit:
                 break
             size += len(outbox.batch)
-            # Twice is as good as more often, and tells a repeat from a first try.
-            numbering.in_doubt += [outbox.count] * (numbering.in_doubt.count(outbox.count) < 2)
+            # A refusal takes one of these out again. A second says that an earlier try may still have
+            # been written, and a third would say no more.
+            if numbering.in_doubt.count(outbox.count) < 2:
+                numbering.in_doubt.append(outbox.count)
             chosen.append((outbox, numbering))
         if numberings[0].producer == requests.NO_PRODUCER_ID and self._cluster.settings.idempotent:
             self._idempotence.set("Kafka gives no producer id, so a retry may write records twice")
@@ -315,13 +317,13 @@ class Writer:
             numbering.in_doubt.remove(outbox.count)
             why = TOO_LARGE if code in _ABOUT_SIZE else error_name(code)
             send.refused |= dict.fromkeys(outbox.isolate(answer.culprits), why)
-            topic.identity.renounce(outbox.partition, only_if_in_doubt=True)
+            topic.identity.discard_id(outbox.partition, only_if_in_doubt=True)
             return None
         out_of_order = code == errors.OutOfOrderSequenceNumber.errno
         if out_of_order and outbox.try_another_length(numbering):
             return None
         if out_of_order or code in _ABOUT_THE_PRODUCER:
-            topic.identity.renounce(outbox.partition)
+            topic.identity.discard_id(outbox.partition)
         if code == topics.FORBIDDEN:
             return "the Kafka user needs the right Write on it"
         return f"partition {outbox.partition}: {error_name(code)}"

@@ -20,7 +20,7 @@ MOST_DROPPED = 4_000_000  # bytes, from one head: some 70,000 of that SMF's sess
 
 
 class Heads:
-    """For one connection."""
+    """Filters one connection. A *head* is a request's first line with its headers."""
 
     def __init__(self) -> None:
         self.requests = 0  # that have begun to arrive

@@ -1,4 +1,7 @@
-"""HTTP/1.1 on aiohttp's parser. Its server would spend more on each request than all else that we do."""
+"""One HTTP/1.1 connection, on aiohttp's parser.
+
+aiohttp's server is not used: it would spend more on each request than decoding and publishing do.
+"""
 
 import asyncio
 import time
@@ -25,7 +28,7 @@ _MOST_NAMES = 1024
 
 
 class _NeverPaused(BaseProtocol):
-    """What the parser asks to stop reading when a body piles up. None does: each piece is taken at once."""
+    """The parser needs a protocol to pause when a body piles up. We take each piece at once, so none does."""
 
     def pause_reading(self) -> None:
         pass
@@ -40,15 +43,15 @@ class Http1(asyncio.Protocol):
     _transport: asyncio.Transport
 
     def __init__(
-        self, intake: Intake, header_limit: int, peer: str, misfit: Reason, on_close: Callable[[Any], None]
+        self, intake: Intake, header_limit: int, peer: str, not_http: Reason, on_close: Callable[[Any], None]
     ) -> None:
-        """`misfit` is the reason to give if what comes is not HTTP/1.1."""
+        """`not_http` is the reason to give if what comes is not HTTP/1.1."""
         loop, longest = asyncio.get_running_loop(), intake.limits.headers
         self.peer = peer
         self.idle_since: float | None = time.monotonic()
         self._intake = intake
         self._header_limit = header_limit
-        self._misfit = misfit
+        self._not_http = not_http
         self._on_close = on_close
         self._heads = Heads()
         self._parser = HttpRequestParser(
@@ -60,16 +63,16 @@ class Http1(asyncio.Protocol):
             max_headers=_MOST_NAMES,
             auto_decompress=False,
         )
-        self._ahead: deque[tuple[bytes, bytes]] = deque()  # pieces, each with its request's first line
+        self._pipelined: deque[tuple[bytes, bytes]] = deque()  # pieces, each with its request's first line
         self._request: Request | None = None  # until it is answered
-        self._body: StreamReader | None = None  # until it has ended, even if its request was refused
+        self._body: StreamReader | None = None  # while it arrives; a refused request's is read and dropped
         self._counted = 0  # requests that the intake has heard of
         self._answered_at = self.idle_since
-        self._waiting_since: float | None = self.idle_since  # for the end of a head, or of what we refused
+        self._waiting_since: float | None = self.idle_since  # when `read_timeout` began to run, if it does
         self._fault: Problem | None = None  # why nothing more was read
         self._unread_answers = False  # whether so many have piled up that we must wait for the sender
-        self._last = False  # whether to close after this request
-        self._leaving = False  # whether to close after those that have come
+        self._close_after_this = False  # whether to close after this request
+        self._close_when_done = False  # whether to close after those that have come
         self._ended = False
 
     @property
@@ -85,13 +88,13 @@ class Http1(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         for piece in () if self._ended else self._heads.filter(data):
-            if self._ahead or self._busy:
-                self._ahead.append((piece, self._heads.first_line))
+            if self._pipelined or self._busy:
+                self._pipelined.append((piece, self._heads.first_line))
             else:
                 self._parse(piece, self._heads.first_line)
                 if self._ended:
                     return
-        if self._ahead:
+        if self._pipelined:
             self._transport.pause_reading()
         elif self._heads.unfinished:
             self._watch_the_head()
@@ -110,7 +113,7 @@ class Http1(asyncio.Protocol):
                 return
             chunk, whole = self._body.read_nowait(), self._body.is_eof()
         except HttpProcessingError as error:
-            error.__traceback__ = None  # which holds all that was read
+            error.__traceback__ = None  # its frames would keep the whole request in memory
             self._refuse(self._problem_of(error), first_line)
             return
         if chunk and self._request:
@@ -126,31 +129,39 @@ class Http1(asyncio.Protocol):
         request = Request(
             message.method.encode(), target.encode(errors="replace"), headers, "1.1", self._reply, self.peer
         )
-        # A sender that waits for leave to send its body may never send it once it is refused.
-        asks_leave = not body.is_eof() and headers.get(b"expect", b"").lower() == b"100-continue"
+        # After `Expect: 100-continue` and a refusal, the body may or may not follow, so we must close.
+        expects_continue = not body.is_eof() and headers.get(b"expect", b"").lower() == b"100-continue"
         switches = message.method == "CONNECT" or (message.upgrade and headers.get(b"upgrade") != b"h2c")
         last = message.should_close or switches or message.version != HttpVersion11
-        self._request, self._body, self._waiting_since, self._last = request, body, None, last or asks_leave
+        self._request, self._body, self._waiting_since, self._close_after_this = (
+            request,
+            body,
+            None,
+            last or expects_continue,
+        )
         self._counted += 1
         size = len(b"".join(headers)) + len(b"".join(headers.values()))
         if self._intake.begin(request, time.monotonic(), size, self._header_limit):
-            self.idle_since, self._last = None, last
-            if asks_leave:
+            self.idle_since, self._close_after_this = None, last
+            if expects_continue:
                 self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
     def _problem_of(self, error: HttpProcessingError) -> Problem:
-        """The parser's own message quotes the request, and so its token."""
+        """Only the start of the parser's message is used. The rest quotes the request, with its token."""
         said = error.message.partition(":")[0][:100]
         if isinstance(error, LineTooLong) or said.startswith("Too many headers"):
             return headers_too_large(self._intake.limits.headers)
-        known = self._misfit is not Reason.MALFORMED_HTTP
+        known = self._not_http is not Reason.MALFORMED_HTTP
         return Refusal(
-            self._misfit, 400, "INVALID_MSG_FORMAT", self._misfit.what if known else f"not valid HTTP: {said}"
+            self._not_http,
+            400,
+            "INVALID_MSG_FORMAT",
+            self._not_http.what if known else f"not valid HTTP: {said}",
         )
 
     def _refuse(self, problem: Problem, first_line: bytes) -> None:
         """Refuse the request that is arriving, and read no more."""
-        self._fault, self._last = problem, True
+        self._fault, self._close_after_this = problem, True
         if self._request:
             self._intake.abandon(self._request, problem)
         elif self._body:  # it has had its answer
@@ -171,27 +182,32 @@ class Http1(asyncio.Protocol):
         self._answered_at = now = time.monotonic()
         self.idle_since = self.idle_since or now
         last = (
-            self._last or answer.status == HTTPStatus.REQUEST_TIMEOUT or (self._leaving and not self._ahead)
+            self._close_after_this
+            or answer.status == HTTPStatus.REQUEST_TIMEOUT
+            or (self._close_when_done and not self._pipelined)
         )
         self._transport.write(_head(answer, last) + (b"" if request.method == b"HEAD" else answer.body))
         if last:
             self._end()
         elif not was_due:
             self._waiting_since = now
-        elif self._ahead:
-            self._catch_up()
+        elif self._pipelined:
+            self._parse_pipelined()
 
-    def _catch_up(self) -> None:
-        while self._ahead and not (self._busy or self._ended):
-            self._parse(*self._ahead.popleft())
-        if not (self._ahead or self._ended):
+    def _parse_pipelined(self) -> None:
+        while self._pipelined and not (self._busy or self._ended):
+            self._parse(*self._pipelined.popleft())
+        if not (self._pipelined or self._ended):
             self._transport.resume_reading()
             self._watch_the_head()
 
     def _end(self) -> None:
-        """Closing on a sender that is still writing would reset the connection, and lose it the answer."""
+        """Close, or if the sender is still writing, close our half and drop the rest of what it sends.
+
+        A full close would reset the connection, and the sender would never see our answer.
+        """
         self._ended, self._waiting_since = True, time.monotonic()
-        if not (self._fault or self._ahead or (self._body and not self._body.is_eof())):
+        if not (self._fault or self._pipelined or (self._body and not self._body.is_eof())):
             self._transport.close()
         elif not self._transport.is_closing():
             self._transport.resume_reading()
@@ -203,11 +219,11 @@ class Http1(asyncio.Protocol):
 
     def resume_writing(self) -> None:
         self._unread_answers = False
-        self._catch_up()
+        self._parse_pipelined()
 
     def eof_received(self) -> bool:
         """A sender that has closed its half may still be listening for the answer."""
-        self._leaving = True
+        self._close_when_done = True
         return self._busy and not self._ended and self._transport.can_write_eof()
 
     def connection_lost(self, error: BaseException | None) -> None:
@@ -232,7 +248,7 @@ class Http1(asyncio.Protocol):
         """A sender has one request under way on a connection, which holds it back enough."""
 
     def say_goodbye(self) -> None:
-        self._leaving = True
+        self._close_when_done = True
 
     def close(self) -> None:
         self._ended, self._waiting_since = True, self._waiting_since or time.monotonic()

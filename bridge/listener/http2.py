@@ -35,9 +35,8 @@ _PING_TIME_LIMIT = 20.0  # frees the connections of peers that have vanished
 _DISCARD_TIME = 1.0  # curl 7 reports only the reset if one follows an early answer at once
 _GOODBYE = b"goodbye!"
 _REFUSED_STREAM = 7
-_resets_for_an_error = re.compile(
-    rb"\0\0\x04\x03\0(....)\0\0\0([^\0])", re.DOTALL
-).findall  # the stream, the code
+# Finds each RST_STREAM frame with an error, and gives its stream and its code.
+_resets_for_an_error = re.compile(rb"\0\0\x04\x03\0(....)\0\0\0([^\0])", re.DOTALL).findall
 
 
 class Http2(asyncio.Protocol):
@@ -52,9 +51,9 @@ class Http2(asyncio.Protocol):
         )
         self._session = ngh2.Connection(ngh2.Role.SERVER, options)
         self._reading: dict[int, Request] = {}  # by stream
-        self._discarding: dict[int, float] = {}  # streams that were answered early, and when
+        self._discarding: dict[int, float] = {}  # streams refused before their body ended, and when
         self._unanswered: set[int] = set()
-        self._accounted_for = False  # whether it has had a request, or been counted itself
+        self._accounted_for = False  # if it stays False, the connection counts as one with no request
         self._loop = asyncio.get_running_loop()
         self._heard_at = self._used_at = time.monotonic()
         self._pinged = self._flush_due = False
@@ -124,7 +123,7 @@ class Http2(asyncio.Protocol):
             elif kind is ngh2.TrailersReceived and event.stream_id in reading:
                 whole.append(reading.pop(event.stream_id))
             elif kind is ngh2.PingAcknowledged and event.opaque_data == _GOODBYE:
-                with suppress(ngh2.NGH2Error):  # all that was sent before our notice has now come
+                with suppress(ngh2.NGH2Error):  # its PING is back, so no earlier request is on its way
                     self._session.send_goaway()
                 self._no_more_requests = True
             elif kind is ngh2.ConnectionClosed and event.error_code:
@@ -244,7 +243,9 @@ class Http2(asyncio.Protocol):
         with suppress(ngh2.NGH2Error):  # it says which of the sender's requests were taken
             self._session.send_goaway()
         self._flush()
-        if self._transport.get_write_buffer_size():  # it is not reading, and would never let go
+        if (
+            self._transport.get_write_buffer_size()
+        ):  # `close` would wait for ever for a peer that does not read
             self._transport.abort()
         self._transport.close()
 

@@ -12,8 +12,8 @@ from bridge.listener.messages import Answer, Handler, Request
 from bridge.listener.refusals import Reason, Refusal
 from bridge.logs import log
 
-_REQUEST_COST = 4096  # what a request holds in memory apart from its body
-_CHUNK_COST = 64  # and each piece of a body that comes in many
+_REQUEST_COST = 4096  # bytes of memory that a request takes beside its body
+_CHUNK_COST = 64  # the same for each further piece in which its body arrives
 _SMALL = 65_536
 
 
@@ -44,7 +44,11 @@ class Budget:
 
 
 class Intake:
-    """A connection calls `begin` with the headers, `feed` with each piece of body, then `complete`."""
+    """A connection calls `begin` with the headers, `feed` with each piece of body, then `complete`.
+
+    The intake is *under pressure* while more than half of its budget is in use. HTTP/2 connections then stop
+    granting their senders room to send, which slows them down without refusing anything.
+    """
 
     def __init__(
         self, handler: Handler, limits: Limits, budget: Budget, on_pressure: Callable[[], None]
@@ -56,8 +60,8 @@ class Intake:
         self._budget = budget
         self._on_pressure = on_pressure
         self.dropped = handler.dropped
-        # HTTP/2 senders are held back under pressure, and that time is not theirs to answer for.
-        self._held_back_for = 0.0  # in all, up to `_counted_until`
+        # Time under pressure is our delay and not the sender's, so it does not count towards `read_timeout`.
+        self._held_back_for = 0.0  # the seconds under pressure from the start until `_counted_until`
         self._counted_until = 0.0
         self._reading: dict[Request, float] = {}  # each with `_held_back_for` as it was at its start
         self._whole: list[Request] = []  # that the handler has yet to get
@@ -78,7 +82,7 @@ class Intake:
             length = int(request.headers.get(b"content-length", 0))  # both parsers have checked it
             if length > self.limits.body:
                 raise too_large(self.limits.body)
-            # A large body pays as it comes, so that announcing one and not sending it reserves nothing.
+            # A large body is charged as it arrives, or announcing one would be enough to use up the budget.
             self._budget.hold(request, _REQUEST_COST + (length if length <= _SMALL else 0))
         except Problem as problem:
             self.refuse(request, problem)
@@ -90,12 +94,12 @@ class Intake:
         """False if the request has been refused."""
         request.chunks.append(chunk)
         request.size += len(chunk)
-        unpaid = request.size + _CHUNK_COST * (len(request.chunks) - 1) + _REQUEST_COST - request.held
-        if unpaid > 0:
+        uncharged = request.size + _CHUNK_COST * (len(request.chunks) - 1) + _REQUEST_COST - request.held
+        if uncharged > 0:
             try:
                 if request.size > self.limits.body:
                     raise too_large(self.limits.body)
-                self._budget.hold(request, unpaid)
+                self._budget.hold(request, uncharged)
             except Problem as problem:
                 self.refuse(request, problem)
                 return False
@@ -107,7 +111,7 @@ class Intake:
         self._hand_over()
 
     def complete_with_others(self, request: Request) -> None:
-        """The same, once the other connections have been read, since a batch costs less."""
+        """Like `complete`, but it waits for the loop to read the other connections, to handle all at once."""
         if not self._whole:
             asyncio.get_running_loop().call_soon(self._hand_over)
         self._take([request])
@@ -137,7 +141,7 @@ class Intake:
             self.refuse(request, problem or cut_short())
 
     def turn_away(self, request: Request, problem: Problem) -> None:
-        """Refuse one for its headers, under the name of its subscription if it has one."""
+        """Refuse a request for its headers. It is screened first, so that it counts for its subscription."""
         request.started = time.monotonic()
         with suppress(Problem):
             self._handler.screen(request)
@@ -150,7 +154,7 @@ class Intake:
         request.reply(request, self._handler.refusal(request, problem))
 
     def end_slow_reads(self) -> None:
-        """One sweep for all, since a timer for each request would cost more than reading it."""
+        """Refuse the bodies that are overdue. A timer for each request would cost more than reading it."""
         self._count_time_held_back()
         earliest = time.monotonic() - self.limits.read_timeout
         for request, before in list(self._reading.items()):
@@ -165,15 +169,15 @@ class Intake:
 
     def _respond(self, requests: Sequence[Request], answer: Answer) -> None:
         for request in requests:
-            if request.held:  # or it has had its answer
+            if request.held:  # a request that holds nothing has been answered already
                 self._budget.used -= request.held
                 self._unanswered -= 1
-                request.held, request.body = 0, b""  # whatever still refers to the request
+                request.held, request.body = 0, b""  # frees the body, even if the request lives on
                 request.reply(request, answer)
         self._note_pressure()
 
     def _note_pressure(self) -> None:
-        """Senders are held back when half of the budget is used, but only while waiting will free some."""
+        """With no whole request awaiting its answer, holding senders back would free nothing, ever."""
         under_pressure = self._unanswered > 0 and self._budget.used > self._budget.size // 2
         if under_pressure != self.under_pressure:
             self._count_time_held_back()

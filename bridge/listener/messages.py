@@ -100,7 +100,7 @@ class Connection(Protocol):
 
     @property
     def idle_since(self) -> float | None:
-        """When it opened or last had a request that was let in. None while it has one under way."""
+        """When it opened, or last had a request that was not refused. None while it has one under way."""
 
     def tick(self, now: float) -> None:
         """Called a few times a second, for its time limits."""

@@ -34,7 +34,10 @@ class NotifyHandler:
         limits: Limits,
         server: str,
     ) -> None:
-        """The first two know a subscription by a request's target, and the third the NRF by its path."""
+        """`find` gives the subscription of a request's target, and `find_retired` the one that it once had.
+
+        `is_from_nrf` says whether a path is the one at which the NRF tells of changes.
+        """
         self.budget = Budget(limits.in_flight)
         self.refusals = Refusals()
         self._find = find

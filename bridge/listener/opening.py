@@ -1,4 +1,4 @@
-"""A connection from its acceptance until it shows which version of HTTP it speaks. It ends TLS."""
+"""A new connection, through any TLS handshake, until its first bytes show which version of HTTP it speaks."""
 
 import asyncio
 import socket
@@ -61,6 +61,7 @@ class Opening(asyncio.Protocol):
             self._socket.close()
 
     def _unfinished(self, how: str) -> tuple[Reason, str]:
+        """Why a connection that ends now has brought no request, going by how far it got."""
         if self.first_bytes:
             return Reason.CUT_SHORT, how
         return (Reason.TLS_FAILED, how) if self._hello and not self._connected else (Reason.NO_REQUEST, "")
@@ -68,7 +69,7 @@ class Opening(asyncio.Protocol):
     def _end(self, reason: Reason, detail: str = "") -> None:
         if not self._over:
             self._over = True
-            if PROBE.encode() not in self._hello:
+            if PROBE.encode() not in self._hello:  # our own look at public_url is no refusal
                 self._intake.dropped(reason, self.peer, detail)
             self._on_close(self)
 
@@ -98,7 +99,7 @@ class Opening(asyncio.Protocol):
         pass
 
     def say_goodbye(self) -> None:
-        """The protocol that takes over says it."""
+        """Nothing can be said before HTTP starts. The port tells the protocol that takes over."""
 
     def close(self) -> None:
         self._end(*self._unfinished("the client took too long"))
@@ -126,6 +127,5 @@ def _failed_handshake(error: ssl.SSLError) -> tuple[Reason, str]:
     if said == "PEER_DID_NOT_RETURN_A_CERTIFICATE":
         return Reason.TLS_NO_CERTIFICATE, ""
     about_our_certificate = "ALERT" in said and ("CERTIFICATE" in said or "UNKNOWN_CA" in said)
-    return Reason.TLS_NOT_TRUSTED if about_our_certificate else Reason.TLS_FAILED, said.lower().replace(
-        "_", " "
-    )
+    reason = Reason.TLS_NOT_TRUSTED if about_our_certificate else Reason.TLS_FAILED
+    return reason, said.lower().replace("_", " ")

@@ -78,10 +78,10 @@ class Port:
         """Take no new connection, and finish what is under way. What outlasts `time_limit` is cut off."""
         deadline = time.monotonic() + time_limit
         asyncio.get_running_loop().remove_reader(self._listening.fileno())
-        self._accept(_BACKLOG)  # their senders take these for open, and closing the socket would reset them
+        self._accept(_BACKLOG)  # closing the socket would reset the connections still in its backlog
         self._listening.close()
         for connection in list(self._connections):
-            self._see_off(connection)
+            self._ask_to_leave(connection)
         try:
             while (self._leaving or not self._intake.idle) and time.monotonic() < deadline:
                 await asyncio.sleep(0.01)
@@ -100,7 +100,7 @@ class Port:
             asyncio.get_running_loop().add_reader(self._listening.fileno(), self._accept)
 
     def _accept(self, at_most: int = 64) -> None:
-        """The loop's own server would not say who failed a handshake, nor count it against the limit."""
+        """Accept connections ourselves, since asyncio's server hides each until its handshake has worked."""
         for _ in range(at_most):
             try:
                 accepted, address = self._listening.accept()
@@ -134,17 +134,17 @@ class Port:
                 accepted.close()
 
     def _make_room(self) -> bool:
-        """See off the connections that have been idle the longest: a few, since finding them is slow."""
+        """Ask those that have been idle the longest to leave. It takes several, since the search is slow."""
         limit = self._limits.connections
         if len(self._leaving) >= limit:
             return False
         idle = {each: since for each in self._connections if (since := each.idle_since) is not None}
         for connection in heapq.nsmallest(1 + limit // 64, idle, key=idle.__getitem__):
             self._intake.dropped(Reason.IDLE_EVICTED, connection.peer)
-            self._see_off(connection)
+            self._ask_to_leave(connection)
         return bool(idle)
 
-    def _see_off(self, connection: Connection) -> None:
+    def _ask_to_leave(self, connection: Connection) -> None:
         self._connections.discard(connection)
         self._leaving[connection] = time.monotonic()
         connection.say_goodbye()
@@ -159,7 +159,7 @@ class Port:
         self._leaving.pop(connection, None)
 
     def _hand_over(self, opening: Opening) -> bool:
-        """False while its first bytes could still become HTTP/2's preface."""
+        """Give a connection to HTTP/1.1 or HTTP/2. False if its first bytes do not tell which yet."""
         transport, first = opening.transport, opening.first_bytes
         secure = transport.get_extra_info("ssl_object")
         http2 = first.startswith(PREFACE) or bool(secure and secure.selected_alpn_protocol() == "h2")
@@ -169,9 +169,9 @@ class Port:
         if http2 and self._http2:
             connection = Http2(self._intake, opening.peer, self._forget)
         else:
-            misfit = Reason.HTTP2_IS_OFF if http2 else Reason.MALFORMED_HTTP
-            misfit = Reason.TLS_UNEXPECTED if first.startswith(TLS_RECORD) else misfit
-            connection = Http1(self._intake, self._http1_header_limit, opening.peer, misfit, self._forget)
+            not_http = Reason.HTTP2_IS_OFF if http2 else Reason.MALFORMED_HTTP
+            not_http = Reason.TLS_UNEXPECTED if first.startswith(TLS_RECORD) else not_http
+            connection = Http1(self._intake, self._http1_header_limit, opening.peer, not_http, self._forget)
         leaving = opening in self._leaving
         self._forget(opening)
         self._connections.add(connection)
@@ -179,7 +179,7 @@ class Port:
         connection.connection_made(transport)
         connection.data_received(first)
         if leaving:
-            self._see_off(connection)
+            self._ask_to_leave(connection)
         return True
 
     def _follow_pressure(self) -> None:
@@ -196,7 +196,7 @@ class Port:
             self._close_those_leaving(now)
 
     async def _follow_renewals(self, version: object) -> None:
-        """Connections that are open stay so."""
+        """Use a renewed certificate for new connections. Those that are open are not touched."""
         health = Health("renewing the certificate")
         while True:
             await asyncio.sleep(1)

@@ -1,4 +1,4 @@
-"""The books of the port: each connection and request that did not end in a 204, by reason."""
+"""Counts and logs each connection and request that did not end in a 204, by reason."""
 
 import time
 from dataclasses import dataclass

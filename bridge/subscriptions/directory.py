@@ -18,6 +18,8 @@ _SOONEST = 0.5  # between two queries, however often the NRF notifies
 
 
 class Listing:
+    """What the NRF has answered for one producer that has `discover`."""
+
     def __init__(self, producer: Producer, health: Health, completeness: Health) -> None:
         self.producer = producer
         self.instances: dict[str, Instance] = {}  # in the last answer, by root
@@ -30,7 +32,7 @@ class Listing:
         self._answered_at = 0.0
 
     def has_dropped(self, root: str) -> bool:
-        """Absence counts only while the NRF keeps answering, and after `forget_after`."""
+        """Whether the NRF has left this producer out for `forget_after`, answering all the while."""
         if self._answering_since is None or root in self.instances:
             return False
         absent_since = max(self._answering_since, self._listed_at.get(root, 0))

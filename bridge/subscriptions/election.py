@@ -81,7 +81,8 @@ class Election(ConsumerRebalanceListener):  # type: ignore[misc]
     def _served(self, consumer: Any) -> None:
         if not consumer.partitions_for_topic(self._partition.topic):
             raise Restart("the state topic is gone")
-        if self.leading or not self._held:  # holding the partition and not leading is no progress
+        # A replica that holds the partition and cannot lead keeps all others from leading, so it is stalled.
+        if self.leading or not self._held:
             self._loop.advanced()
             self._leader_known_until = time.monotonic() + _ELECTION_TIME
 

@@ -36,11 +36,13 @@ class Goals:
         self._tasks = tasks
         self._following: dict[str, asyncio.Task[None]] = {}
         self._changed = store.changes()
-        self._placed: dict[str, dict[str, set[str]]] = {}  # by subscription and address: the live slots there
-        self._homes: dict[str, set[str]] = {}  # by subscription: the AMFs at which its UEs were found
+        self._slots_by_address: dict[
+            str, dict[str, set[str]]
+        ] = {}  # by subscription and address: the live slots there
+        self._amfs_in_use: dict[str, set[str]] = {}  # by subscription: the AMFs at which its UEs were found
         self._version = 0
-        self._basis: object = None  # all that the goals of this version follow from
-        self._made: dict[tuple[str, Instance | None, bool], Goal] = {}
+        self._inputs: object = None  # all that the goals of this version follow from
+        self._cached: dict[tuple[str, Instance | None, bool], Goal] = {}
 
     def configure(self, loaded: Loaded) -> None:
         self.settings, self.revision, self.loaded_at = loaded.settings, loaded.revision, time.time()
@@ -57,33 +59,36 @@ class Goals:
             self._following[name] = self._tasks.start(following)
         self._roaming = {name for name in self.settings.subscriptions if self._roams(name)}
         self._hashed_with: str | None = None
-        self._basis = None
+        self._inputs = None
 
     def refresh(self) -> int:
         """Take in what has changed. Gives a number that changes whenever any goal may have."""
         self._note_places()
         if (key := self.fleet_key()) != self._hashed_with:
-            self._hashed_with, self._basis = key, None
+            self._hashed_with, self._inputs = key, None
             self.fleets = {
                 name: {_hashed(key, identity): identity for identity in subscription.ues}
                 for name, subscription in self.settings.subscriptions.items()
                 if subscription.ues is not None
             }
-        basis = [
+        inputs = [
             (listing.instances, {root for root in self._roots_in_use(name) if listing.has_dropped(root)})
             for name, listing in self.listings.items()
         ]
-        if basis != self._basis:
-            self._basis, self._made, self._version = basis, {}, self._version + 1
+        if inputs != self._inputs:
+            self._inputs, self._cached, self._version = inputs, {}, self._version + 1
         return self._version
 
     def fleet_key(self) -> str:
-        """It comes from the secret at first. The state topic then keeps it, so no rotation renames a slot."""
+        """The key of the hashes that stand for UEs in slots.
+
+        It is made from the secret, and then kept in the state topic, so that a new secret renames no slot.
+        """
         kept = self._tokens.open(FLEET_KEY, self._store.sealed_in(FLEET_KEY))
         return str(kept[0]) if kept else hashlib.sha256(self._tokens.seal(FLEET_KEY, []).encode()).hexdigest()
 
     def slots(self, name: str) -> Iterator[str]:
-        """Those that a subscription should have. It may have others, at producers no longer listed."""
+        """The slots that a subscription should have. It may have more, at producers no longer listed."""
         listing = self._listing_of(name)
         for base in (f"{name}#{member}" for member in self.fleets[name]) if name in self.fleets else [name]:
             if listing is None or name in self._roaming:
@@ -102,10 +107,13 @@ class Goals:
         """The slots whose goals depend on this one's entry: the same subscription at other producers."""
         base, at, _ = slot.partition("@")
         return (
-            [base, *(f"{base}@{root}" for root in self._placed.get(base.partition("#")[0], ()))] if at else []
+            [base, *(f"{base}@{root}" for root in self._slots_by_address.get(base.partition("#")[0], ()))]
+            if at
+            else []
         )
 
     def of(self, slot: str) -> Goal | None:
+        """None if the configuration does not want this slot."""
         name, member, root = Slot.parse(slot)
         identity = self.fleets.get(name, {}).get(member)
         if name not in self.settings.subscriptions or (identity is None and (member or name in self.fleets)):
@@ -113,14 +121,15 @@ class Goals:
         listing, entry = self._listing_of(name), self._store.entries.get(slot)
         if listing is None:
             goal = None if root else self._goal(name, None)
-        elif name in self._roaming and slot != (released := self._released_slot(name)):
-            goal = None if root or released else self._roaming_goal(name, listing, entry)
+        elif name in self._roaming and slot != (inherited := self._slot_from_0_2(name)):
+            goal = None if root or inherited else self._roaming_goal(name, listing, entry)
         else:
             found = listing.instances.get(root) or (self._unlisted(entry) if entry and root else None)
             goal = self._goal(name, found) if found else None
         return goal.for_ue(identity, member) if goal and identity else goal
 
     def listed(self, entry: Entry) -> NrfListing:
+        """What the NRF says of the entry's producer."""
         name, member, root = Slot.parse(entry.slot)
         listing, subscription = self._listing_of(name), self.settings.subscriptions.get(name)
         if listing is None or subscription is None or entry.producer != subscription.producer:
@@ -142,15 +151,15 @@ class Goals:
         return NrfListing.NO if listing.has_dropped(root) else NrfListing.UNDECIDED
 
     def _goal(self, name: str, found: Instance | None, roams: bool = False) -> Goal:
-        if (name, found, roams) not in self._made:
+        if (name, found, roams) not in self._cached:
             goal, listing = (
                 goal_of(self.settings, name, self._tokens.key_id, found, roams),
                 self._listing_of(name),
             )
             if listing and goal.may_move:
                 goal = replace(goal, siblings=tuple(listing.instances.values()))
-            self._made[name, found, roams] = goal
-        return self._made[name, found, roams]
+            self._cached[name, found, roams] = goal
+        return self._cached[name, found, roams]
 
     def _listing_of(self, subscription: str) -> Listing | None:
         """The query whose answers decide where a subscription belongs, if any does."""
@@ -165,6 +174,7 @@ class Goals:
         return APIS[source.service].subscribing.follows_ues and source.scope is Scope.UE
 
     def _roaming_goal(self, name: str, listing: Listing, entry: Entry | None) -> Goal | None:
+        """At the AMF that last served the UE, or else at the first that is listed."""
         home = entry.home_root(self._tokens) if entry else ""
         if found := listing.instances.get(home):
             return self._goal(name, found, roams=True)
@@ -175,7 +185,7 @@ class Goals:
         first = next(iter(listing.instances.values()), None)
         return self._goal(name, first, roams=True) if first else None
 
-    def _released_slot(self, name: str) -> str | None:
+    def _slot_from_0_2(self, name: str) -> str | None:
         """0.2.0 subscribed for one UE at every AMF. The newest that it made serves on, until it is lost."""
         entries = (self._store.entries[slot] for slot in self._live_slots(name) if name not in self.fleets)
         active = (entry for entry in entries if entry.phase is Phase.ACTIVE)
@@ -199,23 +209,23 @@ class Goals:
     def _note_place(self, slot: str) -> None:
         entry, (name, _, root) = self._store.entries.get(slot), Slot.parse(slot)
         if entry and entry.home:
-            self._homes.setdefault(name, set()).add(entry.home_root(self._tokens))
+            self._amfs_in_use.setdefault(name, set()).add(entry.home_root(self._tokens))
         if root and entry and entry.phase is not Phase.DELETED:
-            self._placed.setdefault(name, {}).setdefault(root, set()).add(slot)
-        elif slot in (there := self._placed.get(name, {})).get(root, ()):
+            self._slots_by_address.setdefault(name, {}).setdefault(root, set()).add(slot)
+        elif slot in (there := self._slots_by_address.get(name, {})).get(root, ()):
             there[root].remove(slot)
             if not there[root]:
                 del there[root]
 
     def _live_slots(self, name: str) -> list[str]:
-        """Those with an address."""
-        there = self._placed.get(name, {}).values() if name not in self.fleets else ()
+        """A subscription's slots at discovered producers, unless they are deleted or it is a fleet."""
+        there = self._slots_by_address.get(name, {}).values() if name not in self.fleets else ()
         return [slot for slots in there for slot in slots if slot in self._store.entries]
 
     def _roots_in_use(self, producer: str) -> set[str]:
         self._note_places()
         wanted = self.settings.subscriptions
-        tables = (*self._placed.items(), *self._homes.items())
+        tables = (*self._slots_by_address.items(), *self._amfs_in_use.items())
         return {
             root
             for name, roots in tables

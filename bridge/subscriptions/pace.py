@@ -1,4 +1,4 @@
-"""Keeps something to a rate."""
+"""A rate limit: it gives out turns at even intervals."""
 
 _BURST = 0.25  # what was not used in this many seconds may be used at once
 

@@ -1,4 +1,4 @@
-"""The slots that wait for their turn at one producer. The pressing ones go first, and routine goes slowly."""
+"""The slots that wait to send a request to one producer. Urgent ones go first, and routine ones slowly."""
 
 from collections import OrderedDict
 from enum import IntEnum
@@ -7,7 +7,7 @@ from itertools import islice, takewhile
 from bridge.subscriptions.pace import Pace
 
 
-class Lane(IntEnum):
+class Priority(IntEnum):
     """In the order of their turns."""
 
     RENEWAL = 1
@@ -18,7 +18,11 @@ class Lane(IntEnum):
     FLEET_ROUTINE = 6  # apart, so that a fleet does not delay the others' read-backs
 
 
-_SHARES = {Lane.RETRY: 0.5, Lane.ROUTINE: 0.1, Lane.FLEET_ROUTINE: 0.1}  # of the producer's `max_rate`
+_SHARES = {
+    Priority.RETRY: 0.5,
+    Priority.ROUTINE: 0.1,
+    Priority.FLEET_ROUTINE: 0.1,
+}  # of the producer's `max_rate`
 _SAMPLE = 32
 
 
@@ -26,34 +30,35 @@ class Queue:
     def __init__(self) -> None:
         self.under_way = 0
         self.concurrency, self.rate = 1, 1.0  # as the producer's settings have them
-        self._lanes: dict[Lane, OrderedDict[str, None]] = {lane: OrderedDict() for lane in Lane}
-        self._paces = {lane: Pace() for lane in _SHARES}
-        self._seen: OrderedDict[str, float] = (
-            OrderedDict()
-        )  # when each slot was last seen there, oldest first
+        self._waiting: dict[Priority, OrderedDict[str, None]] = {
+            priority: OrderedDict() for priority in Priority
+        }
+        self._paces = {priority: Pace() for priority in _SHARES}
+        # When the producer last confirmed each active slot, oldest first.
+        self._seen: OrderedDict[str, float] = OrderedDict()
         self._suspected_at = 0.0
 
-    def put(self, slot: str, lane: Lane) -> None:
-        """One that waits in this lane already keeps its place."""
-        if slot not in self._lanes[lane]:
+    def put(self, slot: str, priority: Priority) -> None:
+        """One that waits in this priority already keeps its place."""
+        if slot not in self._waiting[priority]:
             self.remove(slot)
-            self._lanes[lane][slot] = None
+            self._waiting[priority][slot] = None
 
     def remove(self, slot: str) -> None:
-        for waiting in self._lanes.values():
+        for waiting in self._waiting.values():
             waiting.pop(slot, None)
 
-    def take(self, now: float) -> tuple[str, Lane] | None:
-        for lane, waiting in self._lanes.items() if self.under_way < self.concurrency else ():
-            pace = self._paces.get(lane)
+    def take(self, now: float) -> tuple[str, Priority] | None:
+        for priority, waiting in self._waiting.items() if self.under_way < self.concurrency else ():
+            pace = self._paces.get(priority)
             if waiting and (pace is None or pace.is_free(now)):
                 if pace:
-                    pace.take(self.rate * _SHARES[lane], now)
-                return waiting.popitem(last=False)[0], lane
+                    pace.take(self.rate * _SHARES[priority], now)
+                return waiting.popitem(last=False)[0], priority
         return None
 
     def know(self, slot: str) -> None:
-        """It is active at this producer, as far as we have heard."""
+        """Note an active slot that the producer has not confirmed to this leader yet."""
         if slot not in self._seen:
             self._seen[slot] = 0
             self._seen.move_to_end(slot, last=False)
@@ -66,9 +71,10 @@ class Queue:
         self._seen.pop(slot, None)
 
     def suspects(self, now: float, lost: str | None = None) -> list[str]:
-        """Some slots to read back, since one was found `lost`, or the producer may have restarted.
+        """A sample of slots to read back, since one was found `lost`, or the producer may have restarted.
 
-        Each of them that is lost too brings more. So a restart has all read, and a single loss a few.
+        Each of them that turns out lost asks for another sample. So after a restart all get read, and after
+        a single loss only one sample does.
         """
         if lost is None or self._seen.get(lost, 0) > self._suspected_at or not self._suspected_at:
             self._suspected_at = now

@@ -18,7 +18,6 @@ from bridge.subscriptions.actions import check, create, delete, follow, parts, u
 from bridge.subscriptions.actions.job import Context, Job, NotLeading
 from bridge.subscriptions.election import Election
 from bridge.subscriptions.goals import Goals
-from bridge.subscriptions.owners import Owners
 from bridge.subscriptions.planning import transitions
 from bridge.subscriptions.planning.goal import Goal
 from bridge.subscriptions.planning.planner import (
@@ -32,13 +31,14 @@ from bridge.subscriptions.planning.planner import (
     plan,
 )
 from bridge.subscriptions.planning.state import FLEET_KEY, Cause, Entry, Phase
-from bridge.subscriptions.queues import Lane, Queue
+from bridge.subscriptions.queues import Priority, Queue
 from bridge.subscriptions.sharing import share_evidence
 from bridge.subscriptions.store import Store, Superseded
 from bridge.subscriptions.timetable import Timetable
+from bridge.subscriptions.urls import Urls
 
 _TICK = 0.25
-_BREATHER = 0.005  # between passes, so that many finished steps cost one pass
+_PAUSE = 0.005  # between passes, so that many finished steps cost one pass
 _PLANS_IN_A_PASS = 200  # so that notifications are served between them
 _NO_PRODUCER = ""  # the queue of steps that only change an entry
 _SAVES_AT_ONCE = 200
@@ -49,8 +49,8 @@ class _Plan(NamedTuple):
     goal: Goal | None
     entry: Entry
     observed: Observed
-    where: str  # its queue
-    lane: Lane
+    where: str  # the name of its queue
+    priority: Priority
 
 
 class Runner:
@@ -63,7 +63,7 @@ class Runner:
         self._context = Context(core, tokens, store, pipeline, lambda: election.leading)
         self._steps = election.steps
         self._changed = store.changes()
-        self._owners = Owners(tokens, store.entries)
+        self._urls = Urls(tokens, store.entries)
         self._planned_for: tuple[float, int] | None = None  # the term as leader, and the version of the goals
         self._to_plan: set[str] = set()
         self._timetable = Timetable()
@@ -107,13 +107,16 @@ class Runner:
                 self._find_work()
                 self._start_steps()
             self._loop.advanced()
-            await asyncio.sleep(_BREATHER)
+            await asyncio.sleep(_PAUSE)
             if not (self._to_plan and self._election.leading):
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._wake.wait(), _TICK)
 
     async def _keep_fleet_key(self) -> bool:
-        """Save it before any slot is named with it, and again under each new secret. False if that fails."""
+        """Save the fleets' key before any slot is named with it, and again under each new secret.
+
+        False if planning must wait: the key could not be saved, or the lead was lost meanwhile.
+        """
         self._goals.refresh()
         if not self._goals.fleets:
             return self._election.leading
@@ -136,12 +139,12 @@ class Runner:
             self._to_plan.update(self._store.entries, *map(goals.slots, goals.settings.subscriptions))
         while self._changed:
             slot = self._changed.pop()
-            self._to_plan.update([slot], self._owners.update(slot), goals.relatives(slot))
+            self._to_plan.update([slot], self._urls.update(slot), goals.relatives(slot))
         self._to_plan.update(fresh, self._timetable.take_due(now))
         fresh.clear()
         for _ in range(min(len(self._to_plan), _PLANS_IN_A_PASS)):
             if found := self._plan(slot := self._to_plan.pop(), now):
-                self._queues[found.where].put(slot, found.lane)
+                self._queues[found.where].put(slot, found.priority)
 
     def _start_steps(self) -> None:
         now = time.time()
@@ -149,8 +152,8 @@ class Runner:
             while now >= self._context.busy_until.get(where, 0) and (turn := queue.take(time.monotonic())):
                 if (found := self._plan(turn[0], now)) is None:  # much may have changed while it waited
                     continue
-                if (found.where, found.lane) != (where, turn[1]):
-                    self._queues[found.where].put(turn[0], found.lane)
+                if (found.where, found.priority) != (where, turn[1]):
+                    self._queues[found.where].put(turn[0], found.priority)
                     continue
                 self._busy.add(turn[0])
                 queue.under_way += 1
@@ -176,31 +179,31 @@ class Runner:
             entry,
             observed,
             where if step.action in REQUESTING else _NO_PRODUCER,
-            self._lane(step, entry),
+            self._priority(step, entry),
         )
 
     def _queue_of(self, goal: Goal | None, entry: Entry) -> str:
         """Gives the name of the queue of the slot's producer, after bringing that up to date."""
         producer = self._goals.settings.producers.get(goal.source.producer if goal else entry.producer)
-        unwanted = (producer and producer.api_root) or Slot.parse(entry.slot).root or entry.producer
-        queue = self._queues[where := goal.source.root if goal else unwanted]
+        last_known = (producer and producer.api_root) or Slot.parse(entry.slot).root or entry.producer
+        queue = self._queues[where := goal.source.root if goal else last_known]
         if producer:
             queue.concurrency, queue.rate = producer.concurrency, producer.max_rate
         self._queues[_NO_PRODUCER].concurrency = _SAVES_AT_ONCE
         (queue.know if entry.phase is Phase.ACTIVE else queue.forget)(entry.slot)
         return where
 
-    def _lane(self, step: Step, entry: Entry) -> Lane:
+    def _priority(self, step: Step, entry: Entry) -> Priority:
         if step.action is Action.RENEW:
-            return Lane.RENEWAL
+            return Priority.RENEWAL
         if step.action is not Action.CHECK:
             retrying = step.action in REQUESTING and (entry.waiting or entry.failures)
-            return Lane.RETRY if retrying else Lane.CHANGE
+            return Priority.RETRY if retrying else Priority.CHANGE
         if entry.slot in self._suspects:
-            return Lane.SUSPICION
+            return Priority.SUSPICION
         if entry.check_error:
-            return Lane.RETRY
-        return Lane.FLEET_ROUTINE if Slot.parse(entry.slot).member else Lane.ROUTINE
+            return Priority.RETRY
+        return Priority.FLEET_ROUTINE if Slot.parse(entry.slot).member else Priority.ROUTINE
 
     def _observe(self, entry: Entry) -> Observed:
         return Observed(
@@ -211,7 +214,7 @@ class Runner:
             check_at=0 if entry.slot in self._suspects else self._check_at.get(entry.slot, 0),
             deliveries=self._store.evidence.of(entry.slot),
             listed=self._goals.listed(entry),
-            url_reused=self._owners.is_reused(entry),
+            url_reused=self._urls.is_reused(entry),
             displaced=entry.slot in self._store.displaced,
         )
 
@@ -252,8 +255,8 @@ class Runner:
 
     def _is_in_use(self, url: str) -> bool:
         for slot in self._changed:
-            self._owners.update(slot)
-        return self._owners.in_use(url)
+            self._urls.update(slot)
+        return self._urls.in_use(url)
 
     async def _request(self, step: Step, goal: Goal, entry: Entry, observed: Observed, queue: Queue) -> None:
         job, slot = Job(self._context, goal, self._goals.settings.sbi.public_url), entry.slot

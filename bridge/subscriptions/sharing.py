@@ -13,7 +13,7 @@ from bridge.subscriptions.timetable import Timetable
 _TICK = 0.25
 _EVERY = 30.0
 _FLEETS_EVERY = 300.0
-_CLOSELY_EVERY = 1.5
+_CLOSELY_EVERY = 1.5  # where the leader counts reports, or waits for the last of them
 _AT_ONCE = 500
 
 
@@ -37,6 +37,7 @@ async def share_evidence(goals: Goals, store: Store, reachable: Callable[[], boo
 
 
 def _due(slot: str, goals: Goals, store: Store) -> float | None:
+    """When to tell the others of this slot's events: 0 for at once, and None for never."""
     evidence, goal, entry = store.evidence, goals.of(slot), store.entries.get(slot)
     known, told = evidence.of(slot), evidence.shared.get(slot)
     if not known.generation:  # an implicit subscription needs no proof

@@ -52,7 +52,7 @@ class Store:
         # write or junk came after it, or the topic was lost. Compaction keeps only the last record, so the
         # leader writes these entries again.
         self.displaced: set[str] = set()
-        self._watchers: list[set[str]] = []
+        self._watchers: list[set[str]] = []  # the sets that `changes` has given out
         self._highest_serials: dict[str, int] = {}  # the highest serial that has been read for each slot
         self._loop = Loop("state", self.health)
         self._cluster = cluster
@@ -197,7 +197,8 @@ class Store:
     async def save(self, entry: Entry, overrule: bool = False) -> Entry:
         """Write a change to the entry that we know, and take it as true once Kafka has it.
 
-        A serial follows from the one before, so a deposed leader's late write loses to its successor's.
+        Each write raises the entry's serial, and readers keep the highest. So the late write of a leader that
+        has been replaced loses to its successor's. With `overrule`, this write wins whatever is under way.
         """
         before = self.entries.get(entry.slot)
         known = before.serial if before else None
@@ -242,7 +243,7 @@ class Store:
         await self._next.add(STATE, records)
 
     async def _commit(self) -> None:
-        """One send at a time, for all who wait."""
+        """Send all the records that have gathered while the last send was under way."""
         async with self._writing:
             commit, self._next = self._next, None
             assert commit

@@ -1,7 +1,7 @@
 """The order and the rate of requests to one producer. Time is a number."""
 
 from bridge.subscriptions.pace import Pace
-from bridge.subscriptions.queues import Lane, Queue
+from bridge.subscriptions.queues import Priority, Queue
 from bridge.subscriptions.timetable import Timetable
 
 
@@ -15,9 +15,9 @@ def test_pressing_work_goes_first_and_routine_takes_a_tenth_of_the_rate():
     queue = Queue()
     queue.rate = 200
     for number in range(1000):
-        queue.put(f"read {number}", Lane.FLEET_ROUTINE)
-    queue.put("new", Lane.CHANGE)
-    queue.put("read 999", Lane.RENEWAL)
+        queue.put(f"read {number}", Priority.FLEET_ROUTINE)
+    queue.put("new", Priority.CHANGE)
+    queue.put("read 999", Priority.RENEWAL)
     taken = [turn[0] for tick in range(41) for turn in iter(lambda now=100 + tick / 4: queue.take(now), None)]
     assert taken[:3] == ["read 999", "new", "read 0"]
     assert 200 <= len(taken) - 2 <= 206

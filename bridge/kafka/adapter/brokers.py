@@ -21,7 +21,9 @@ from bridge.tasks import unwatched
 
 _QUESTIONS = 2  # a purpose beside aiokafka's ConnectionGroups, so that a question waits behind no fetch
 _ASK_ANOTHER_AFTER = 0.3
-_SAME_BROKER_FOR = 20  # questions; one that is cut off from its cluster would give stale answers for ever
+# The broker that answered last is asked first, but not every 20th time: it may be cut off from its
+# cluster, and give stale answers for ever.
+_SAME_BROKER_FOR = 20
 
 
 class Brokers(AIOKafkaClient):  # type: ignore[misc]
@@ -109,7 +111,7 @@ class Brokers(AIOKafkaClient):  # type: ignore[misc]
             raise
 
     def force_metadata_update(self) -> Any:
-        """Only a consumer's client has a task for this. Any other would keep each wish for ever."""
+        """Only a consumer's client has the task that does this. In any other, the requests would pile up."""
         return super().force_metadata_update() if self._sync_task else None
 
     def _at(self, address: Address, cause: str) -> str:

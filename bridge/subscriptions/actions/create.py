@@ -51,9 +51,11 @@ async def create(job: Job, entry: Entry, reason: str, seamless: bool = False) ->
         await job.save_failure(before, transitions.not_created(entry, error, time.time(), random.random()))
         return
     source = job.source(entry.attempt, transitions.instance_of(entry, job.goal))
-    if (old := job.resource(entry)) and old.url == url:  # the same URL again: the old one is no more
+    if (
+        old := job.resource(entry)
+    ) and old.url == url:  # the producer has reused the URL, so do not delete it
         entry = entry.but(resource=None)
-    with suppress(Transient):  # what the old one has gathered since
+    with suppress(Transient):  # a muted predecessor may have gathered more while we posted
         await _retrieve(job, entry)
     sealed = None
     if url:

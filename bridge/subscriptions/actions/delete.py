@@ -58,7 +58,7 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
             raise failure
         if answers.is_another(found, subscribing, resource.notif_uri) or (leftover.doubtful and not found.ok):
             return
-    elif leftover.doubtful:  # and there is no way to see whose it is
+    elif leftover.doubtful:  # its URL may be another consumer's by now, and with no GET we cannot tell
         return
     await remove(request, peer, resource.url)
 

@@ -47,7 +47,7 @@ class Context:
     pipeline: Pipeline | None  # None for a command that only deletes
     leading: Callable[[], bool]
     busy_until: dict[str, float] = field(default_factory=dict)  # by apiRoot, from its last Retry-After
-    robust: set[str] = field(default_factory=set)  # apiRoots that are not of a make that we could crash
+    robust: set[str] = field(default_factory=set)  # apiRoots that a probe has shown our requests cannot crash
     _paces: dict[str, Pace] = field(default_factory=dict)  # by scheme, host and port
     _fleet_logs: dict[str, SparingLog] = field(default_factory=dict)
 
@@ -129,7 +129,7 @@ class Job:
         return await self.call(resource, "PATCH", requests.as_patch(self.subscribing, request, time.time()))
 
     async def read(self, resource: Resource, entry: Entry) -> Reply | None:
-        """GET it. Where there is only PATCH, send one that takes nothing away. None if there is none."""
+        """Read a subscription back: with GET, or else with a harmless PATCH. None if there is no way."""
         if not self.subscribing.patches:
             return await self.call(resource, "GET")
         if not self.can_change:

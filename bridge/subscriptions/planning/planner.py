@@ -82,7 +82,8 @@ def plan(goal: Goal | None, entry: Entry, observed: Observed, now: float) -> Ste
     if observed.displaced:
         return Step(Action.REWRITE)
     step = _without_goal(entry, observed, now) if goal is None else _towards(goal, entry, observed, now)
-    if step and step.action is not Action.CHECK:  # which may have to wait long for its turn
+    # A read-back may wait long for its turn, so the two steps below go before it.
+    if step and step.action is not Action.CHECK:
         return step
     if goal and not overruled(goal, entry, observed) and any(part.tend_at <= now for part in entry.parts):
         return Step(Action.TEND)
@@ -205,7 +206,7 @@ def _has_reported(goal: Goal, entry: Entry, observed: Observed) -> bool:
 
 
 def _has_ended(goal: Goal, entry: Entry, observed: Observed, now: float) -> bool:
-    """A producer may count reports for each UE, so reaching the number is not yet the end."""
+    """Whether no more reports will come. A producer may count them for each UE, and so send more in all."""
     if entry.phase is not Phase.ACTIVE:
         return entry.phase is Phase.PENDING
     quiet = _quiet_for(entry, observed, now) >= goal.check_every or now >= (entry.renew_at or now + 1)
@@ -272,7 +273,7 @@ def _change(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | 
         silence = min(silence or LONG_SILENCE, LONG_SILENCE)
     if silence and _quiet_for(entry, observed, now) >= silence:
         return Step(Action.CREATE, f"it was silent for {silence:g} s", cause=Cause.SILENT)
-    # This may concern one UE or one event alone, so the old one stays until its successor is there.
+    # A last report may concern only one UE or event, so the old subscription stays until it has a successor.
     stopped = (
         Signal.LAST_REPORT in new_signals(entry, observed)
         and goal.most_reports is None
@@ -281,14 +282,7 @@ def _change(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | 
     if stopped and now - entry.suspected_at >= LONG_SILENCE:
         same = terms.digest == entry.digest
         return Step(Action.CREATE, "its producer sent a last report", seamless=same, cause=Cause.TERMINATED)
-    unread = entry.provisional and not entry.unanswered and (entry.readable is False or not entry.resource)
-    if (
-        unread
-        and terms.digest == entry.digest
-        and terms.immediate
-        and goal.most_reports is None
-        and not entry.seamless
-    ):
+    if _expiry_was_cut_off(goal, entry):
         return Step(Action.CREATE, "the answer was too large to learn its expiry from", seamless=True)
     if terms.digest != entry.digest:
         offered = int(entry.features or "0", 16) if entry.offered is None else entry.offered
@@ -299,6 +293,17 @@ def _change(goal: Goal, entry: Entry, observed: Observed, now: float) -> Step | 
     if (terms.digest, terms.address) != (entry.digest, entry.address) or entry.unsure:
         return Step(Action.REPLACE if entry.resource else Action.CREATE, "its configuration changed")
     return None
+
+
+def _expiry_was_cut_off(goal: Goal, entry: Entry) -> bool:
+    """Immediate reports made the answer too large to read, and no read-back can show its expiry.
+
+    A successor that asks for no immediate reports gets a small answer.
+    """
+    unreadable = entry.readable is False or not entry.resource
+    asked_for_reports = bool(goal.terms.immediate) and not entry.seamless
+    unchanged = goal.terms.digest == entry.digest and goal.most_reports is None
+    return entry.provisional and not entry.unanswered and unreadable and asked_for_reports and unchanged
 
 
 def new_signals(entry: Entry, observed: Observed) -> list[str]:

@@ -61,8 +61,9 @@ class _Stored(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow")
 
     def but(self, **changes: Any) -> Self:
+        """A copy with these changes."""
         changed = self.model_copy(update=changes)
-        changed.model_fields_set.clear()  # which nothing reads, and which would double an entry's size
+        changed.model_fields_set.clear()  # nothing reads pydantic's set, and it doubles an entry's size
         return changed
 
 
@@ -224,7 +225,7 @@ class _Handover(_Stored):
 
     leftovers: tuple[Leftover, ...] = ()
     emptying: tuple[int, ...] = ()  # generations that were muted, and may still be sending what they held
-    unmuted_at: float = 0  # the same for the current one
+    unmuted_at: float = 0  # when the current one was unmuted, and began to send what it held
 
 
 class Entry(_Handover, _Trouble, _Whereabouts, _ReadBack, _Lease, _Confirmation, _Attempt, _Order, _Identity):

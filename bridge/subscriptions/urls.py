@@ -1,4 +1,8 @@
-"""Which active subscription each URL was given to last. A producer that restarts may give one out again."""
+"""Which of our active subscriptions has each URL.
+
+A producer that restarts may give a new subscription the URL of an old one. Deleting the old one would then
+delete the new one.
+"""
 
 from collections.abc import Mapping
 
@@ -6,7 +10,7 @@ from bridge.events.tokens import Tokens
 from bridge.subscriptions.planning.state import Entry, Phase, Resource
 
 
-class Owners:
+class Urls:
     def __init__(self, tokens: Tokens, entries: Mapping[str, Entry]) -> None:
         self._tokens = tokens
         self._entries = entries
