@@ -86,6 +86,7 @@ async def scale_down_with_kafka_away(stage: Stage) -> None:
     expect((await stage.verdict_of()).code, "helm test passed with Kafka away")
     # The Jobs are still at work, and Kubernetes cannot change them.
     await stage.deploy(replicas=1, spool={"drainOrdinals": [1]}, jobs={"podLabels": {"changed": "yes"}})
+    await stage.namespace.kubectl("wait", "--for=delete", "pod", "-l", "job-name,!changed", "--timeout=2m")
     await stage.kafka.start()
     draining = ("-l", "app.kubernetes.io/component=drain")
     await stage.namespace.kubectl("wait", "--for=condition=complete", "job", *draining, "--timeout=5m")

@@ -53,6 +53,7 @@ template:
     {{- include "sbi-bridge.jobMetadata" (dict "top" .top "likeAReplica" true) | nindent 4 }}
   spec:
     restartPolicy: OnFailure  # it fails at first, while the replica that is stopping still holds the spool
+    terminationGracePeriodSeconds: 1  # a replica that returns needs the spool, and a kill loses nothing
     {{- with include "sbi-bridge.account" .top }}
     serviceAccountName: {{ . | quote }}
     {{- end }}
