@@ -1,6 +1,7 @@
 """One release, with a Kafka and two SMFs on this machine, and a load that never rests."""
 
 import asyncio
+import json
 import tarfile
 import time
 from collections.abc import AsyncIterator
@@ -119,6 +120,9 @@ class Stage(AsyncExitStack):
         file.write_text(yaml.safe_dump(self.values | changes))
         command = ("upgrade", "--install", name, chart, "-f", file, *WAIT, *flags)
         return await self.namespace.helm(*command, may_fail=may_fail)
+
+    async def revision(self) -> int:
+        return int(json.loads((await self.namespace.helm("status", NAME, "-o", "json")).said)["version"])
 
     @asynccontextmanager
     async def changing_nothing(self) -> AsyncIterator[None]:

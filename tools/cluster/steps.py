@@ -117,9 +117,11 @@ async def change_the_volumes(stage: Stage) -> None:
     _refused(await stage.deploy(spool={"size": "9Ti"}, may_fail=True), "more than the claim")
     stage.values["spool"] = {"size": "1Gi"}
     await stage.deploy()
+    deployed = await stage.revision()
     async with stage.changing_nothing():
-        _refused(await stage.namespace.helm("rollback", NAME, *WAIT, may_fail=True), "cannot change")
-    await stage.deploy()
+        _refused(await stage.namespace.helm("rollback", NAME, *WAIT, may_fail=True), "rollback as pending")
+        await stage.namespace.helm("rollback", NAME, deployed, *WAIT)
+        await stage.deploy()
 
 
 async def second_release_on_the_same_prefix(stage: Stage) -> None:
@@ -169,7 +171,7 @@ async def uninstall_with_an_smf_away(stage: Stage) -> None:
     async with stage.changing_nothing():
         _refused(await stage.namespace.helm("uninstall", NAME, *WAIT, may_fail=True), "nothing was changed")
     await stage.other_smf.start()
-    await stage.namespace.helm("rollback", NAME, *WAIT)
+    await stage.namespace.helm("rollback", NAME, await stage.revision(), *WAIT)
     await stage.see_it_healthy()
 
 
@@ -179,7 +181,7 @@ async def uninstall_that_fails_half_way(stage: Stage) -> None:
     stage.other_smf.deletes = True
     status = await stage.namespace.kubectl("exec", f"{NAME}-0", "--", "sbi-bridge", "status", may_fail=True)
     _refused(status, "kubectl rollout restart")
-    await stage.namespace.helm("rollback", NAME, *WAIT)
+    await stage.namespace.helm("rollback", NAME, await stage.revision(), *WAIT)
     await stage.namespace.kubectl("rollout", "restart", f"statefulset/{NAME}")
     await _replicas_are_ready(stage)
     await stage.subscribed()

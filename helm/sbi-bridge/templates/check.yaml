@@ -68,6 +68,7 @@ spec:
                 [ -n "$(ls "$secret")" ] || { echo "Not checked: the Secret for $secret has yet to be made."; exit 0; }
               done
               {{- else if eq $event "rollback" }}
+              trap '[ $? = 0 ] || echo "Nothing has changed. Helm lists this rollback as pending, and refuses upgrades, until you roll back to the revision that is deployed."' EXIT
               wanted={{ include "sbi-bridge.volume" $ | quote }}
               found=$(cat /etc/sbi-bridge/volume/volume 2>/dev/null || echo "$wanted")
               if [ "$found" != "$wanted" ]; then
@@ -76,7 +77,7 @@ spec:
                 exit 1
               fi
               {{- end }}
-              exec sbi-bridge check --replacing /etc/sbi-bridge/running/bridge.yaml
+              sbi-bridge check --replacing /etc/sbi-bridge/running/bridge.yaml
           {{- include "sbi-bridge.image" $ | nindent 10 }}
           {{- include "sbi-bridge.lightResources" $ | nindent 10 }}
           {{- include "sbi-bridge.configured" $ | nindent 10 }}
