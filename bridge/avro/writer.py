@@ -1,6 +1,9 @@
 """Turns a schema into a Python function that writes it: the same bytes as fastavro's, in less time.
 
 It knows the types that our schemas use, and unions only of the form ["null", T].
+
+Python joins texts much faster than it encodes and appends them one by one. So the function works in Latin-1
+text, in which each character stands for one byte and ASCII needs no change. It encodes once, at the end.
 """
 
 import struct
@@ -10,42 +13,44 @@ from typing import Any
 
 _SMALL = 8192  # numbers and lengths below this are looked up, not computed
 
-
 # Fourteen bits as two bytes of a number that goes on.
-_PAIRS = [bytes([bits & 0x7F | 0x80, bits >> 7 | 0x80]) for bits in range(2**14)]
+_PAIRS = [chr(bits & 0x7F | 0x80) + chr(bits >> 7 | 0x80) for bits in range(2**14)]
 
 
-def _varint(number: int) -> bytes:
+def _varint(number: int) -> str:
     if number >= 2**27:  # mostly a time, whose upper bits stay the same for two minutes
-        return _PAIRS[number << 1 & 0x3FFF] + _PAIRS[number >> 13 & 0x3FFF] + _unsigned(number >> 27)
+        return f"{_PAIRS[number << 1 & 0x3FFF]}{_PAIRS[number >> 13 & 0x3FFF]}{_unsigned(number >> 27)}"
     return _unsigned((number << 1) ^ (number >> 63))
 
 
 @lru_cache(1024)
-def _unsigned(number: int) -> bytes:
-    out = bytearray()
+def _unsigned(number: int) -> str:
+    out = ""
     while number > 0x7F:
-        out.append(number & 0x7F | 0x80)
+        out += chr(number & 0x7F | 0x80)
         number >>= 7
-    out.append(number)
-    return bytes(out)
+    return out + chr(number)
+
+
+def _sized(data: bytes) -> str:
+    return _varint(len(data)) + data.decode("latin-1")
 
 
 _HELPERS = {
     "varint": _varint,
+    "sized": _sized,
     "small": [_varint(n) for n in range(_SMALL)],
-    "present": [b"\2" + _varint(n) for n in range(_SMALL)],  # the same after a union's second branch
+    "present": ["\2" + _varint(n) for n in range(_SMALL)],  # the same after a union's second branch
     "double": struct.Struct("<d").pack,
 }
 
 
 def compile_writer(schema: dict[str, Any], header: bytes) -> Callable[[dict[str, Any]], bytes]:
     source = _Source()
-    source.lines += ["def write(v0):", f" out = bytearray({header!r})"]
-    source.value(schema, 0, " ")
-    source.lines.append(" return bytes(out)")
+    source.encode(schema, "row", 1)
+    lines = ["def write(row):", *source.lines, f" return {header!r} + row.encode('latin-1')"]
     namespace: dict[str, Any] = dict(_HELPERS)
-    exec(compile("\n".join(source.lines), f"<writer of {schema['name']}>", "exec"), namespace)
+    exec(compile("\n".join(lines), f"<writer of {schema['name']}>", "exec"), namespace)
     write: Callable[[dict[str, Any]], bytes] = namespace["write"]
     return write
 
@@ -54,57 +59,69 @@ class _Source:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._records: dict[str, Any] = {}
+        self._open: list[
+            str
+        ] = []  # the records that the next line is within; each level has its own variables
 
-    def value(self, kind: Any, depth: int, indent: str) -> None:
-        """Add the lines that append the value named `v{depth}` to `out`."""
-        value, inner = f"v{depth}", f"v{depth + 1}"
+    def encode(self, kind: Any, value: str, depth: int, present: bool = False) -> None:
+        """Add the lines that replace the variable named `value` with its encoding, indented by `depth`.
+
+        With `present` it is a union's second branch, and the encoding starts by saying so.
+        """
 
         def emit(*lines: str) -> None:
-            self.lines += [indent + line for line in lines]
+            self.lines += [" " * depth + line for line in lines]
 
+        table, mark = ("present", "\2") if present else ("small", "")
         if isinstance(kind, str):
             kind = self._records.get(kind) or {"type": kind}
         match kind:
-            case ["null", "string"]:
-                emit(f"if {value} is None: out += b'\\0'", "else:", f" s = {value}.encode(); n = len(s)")
-                emit(f" out += present[n] if n < {_SMALL} else b'\\2' + varint(n); out += s")
-            case ["null", "long"]:
-                emit(f"if {value} is None: out += b'\\0'")
-                emit(
-                    f"else: out += present[{value}] if 0 <= {value} < {_SMALL} else b'\\2' + varint({value})"
-                )
-            case ["null", present]:
-                emit(f"if {value} is None: out += b'\\0'", "else:", " out += b'\\2'")
-                self.value(present, depth, indent + " ")
+            case ["null", inner]:
+                emit(f"if {value} is None: {value} = '\\0'", "else:")
+                self.encode(inner, value, depth + 1, present=True)
             case {"type": "string"}:
-                emit(
-                    f"s = {value}.encode(); n = len(s)",
-                    f"out += small[n] if n < {_SMALL} else varint(n); out += s",
-                )
+                usual = f"{value}.isascii() and (n := len({value})) < {_SMALL}"
+                emit(f"{value} = {table}[n] + {value} if {usual} else {mark!r} + sized({value}.encode())")
             case {"type": "bytes"}:
-                emit(f"out += varint(len({value})); out += {value}")
+                emit(f"{value} = {mark!r} + sized({value})")
             case {"type": "long"}:
-                emit(f"out += small[{value}] if 0 <= {value} < {_SMALL} else varint({value})")
+                emit(f"{value} = {table}[{value}] if 0 <= {value} < {_SMALL} else {mark!r} + varint({value})")
             case {"type": "double"}:
-                emit(f"out += double({value})")
+                emit(f"{value} = {mark!r} + double({value}).decode('latin-1')")
             case {"type": "boolean"}:
-                emit(f"out += b'\\1' if {value} else b'\\0'")
+                emit(f"{value} = {mark + chr(1)!r} if {value} else {mark + chr(0)!r}")
             case {"type": "record", "name": name, "fields": fields}:
                 self._records[name] = kind
-                for field in fields:
-                    emit(f"{inner} = {value}.get({field['name']!r})")
-                    self.value(field["type"], depth + 1, indent)
+                columns = [f"field{len(self._open)}_{n}" for n in range(len(fields))]
+                self._open.append(name)
+                for column, field in zip(columns, fields, strict=True):
+                    emit(f"{column} = {value}.get({field['name']!r})")
+                    self.encode(field["type"], column, depth)
+                self._open.pop()
+                emit(f"{value} = f{mark + ''.join(f'{{{column}}}' for column in columns)!r}")
             case {"type": "array", "items": items}:
-                emit(f"if {value}:", f" out += varint(len({value}))", f" for {inner} in {value}:")
-                self.value(items, depth + 1, indent + "  ")
-                emit("out += b'\\0'")
+                self._block({f"item{depth}": items}, value, value, depth, mark)
             case {"type": "map", "values": values}:
-                emit(
-                    f"if {value}:", f" out += varint(len({value}))", f" for {inner}, item in {value}.items():"
-                )
-                self.value("string", depth + 1, indent + "  ")
-                emit(f"  {inner} = item")
-                self.value(values, depth + 1, indent + "  ")
-                emit("out += b'\\0'")
+                entry = {f"key{depth}": "string", f"item{depth}": values}
+                self._block(entry, value, f"{value}.items()", depth, mark)
             case _:
                 raise NotImplementedError(f"no writer for the Avro type {kind}")
+
+    def _block(self, item: dict[str, Any], value: str, items: str, depth: int, mark: str) -> None:
+        """For an array or a map. `item` has the name and type of each variable that the loop sets.
+
+        The items gather as bytes, since a list of millions of short texts would take far more memory.
+        """
+        indent, block = " " * depth, f"block{depth}"
+        self.lines += [
+            f"{indent}if not {value}: {value} = {mark + chr(0)!r}",
+            f"{indent}else:",
+            f"{indent} {block} = bytearray()",
+            f"{indent} for {', '.join(item)} in {items}:",
+        ]
+        for name, kind in item.items():
+            self.encode(kind, name, depth + 2)
+            self.lines.append(f"{indent}  {block} += {name}.encode('latin-1')")
+        self.lines.append(
+            f"{indent} {value} = {mark!r} + varint(len({value})) + {block}.decode('latin-1') + '\\0'"
+        )

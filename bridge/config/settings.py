@@ -39,6 +39,11 @@ def fault(key: str, message: str) -> PydanticCustomError:
     return PydanticCustomError("key", "{message}", {"key": key, "message": message})
 
 
+def _turns_on(value: Any) -> bool:
+    """`tls: true` means that section with its defaults."""
+    return str(value).lower() in ("true", "yes", "on")
+
+
 def _turns_off(key: str, value: Any) -> bool:
     """`tls: false` means the same as no `tls`, and so on for each section that may be left out."""
     optional = ("tls", "sasl", "oauth2", "schema_registry", "nrf", "watch", "pseudonyms")
@@ -73,7 +78,7 @@ class ClientTls(Section):
     @model_validator(mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
-        return {} if str(data).lower() in ("true", "yes", "on") else data
+        return {} if _turns_on(data) else data
 
     @model_validator(mode="after")
     def _pair(self) -> Self:
@@ -264,7 +269,7 @@ class Watch(Section):
     @model_validator(mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
-        return {} if str(data).lower() == "true" else data
+        return {} if _turns_on(data) else data
 
     @model_validator(mode="after")
     def _known_types(self) -> Self:

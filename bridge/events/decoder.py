@@ -63,9 +63,7 @@ class Decoded:
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
         self.signals: tuple[str, ...] = ()  # about the subscription, as `Deliveries.signals` holds them
         self.unusable: dict[int, Fault] = {}  # by the event's index
-        self.for_others: tuple[
-            tuple[Source, int], ...
-        ] = ()  # how many records a bundle gave each other source
+        self.for_others: list[tuple[Source, int]] = []  # how many records a bundle gave other sources
 
 
 class Decoder:
@@ -84,17 +82,15 @@ class Decoder:
         """Decode all events, or `only` those at some indexes. Raises Problem to refuse the whole body."""
         decoded, room = Decoded(source), len(body) * _GROWTH + _ALLOWANCE
         envelopes, first = unwrap(jsontext.parse(body), APIS[source.service]), 0
-        others: dict[Source, int] = {}
         for envelope in envelopes:
             own, before = self._source_of(envelope, source) if envelope.at else source, len(decoded.records)
             room = self._add(decoded, envelope, own, receipt, first, only, room, len(body) > _ALLOWANCE)
             first += len(envelope.events)
-            if own.slot != source.slot:
-                others[own] = others.get(own, 0) + len(decoded.records) - before
-        records, decoded.for_others = decoded.records, tuple(others.items())
-        if not records:
+            if own is not source and own.slot != source.slot:
+                decoded.for_others.append((own, len(decoded.records) - before))
+        if not decoded.records:
             raise _no_usable_event(decoded)
-        decoded.topics = frozenset(map(_TOPIC, records + decoded.derived))
+        decoded.topics = frozenset(map(_TOPIC, decoded.records + decoded.derived))
         return decoded
 
     def _source_of(self, envelope: Envelope, carrier: Source) -> Source:

@@ -141,9 +141,7 @@ class Http2(asyncio.Protocol):
         self._reading[stream] = request
         self._unanswered.add(stream)
         self._accounted_for = True
-        size = _FIELD_COST * len(headers)
-        for name, value in headers.items():
-            size += len(name) + len(value)
+        size = _FIELD_COST * len(headers) + len(b"".join([*headers, *headers.values()]))
         if not self._intake.begin(request, self._heard_at, size, self._header_limit):
             return False
         self._used_at = self._heard_at

@@ -21,6 +21,8 @@ class AtMostOne:
     names: tuple[str, ...]
 
     def broken(self, value: Mapping[str, Any]) -> tuple[str, ...]:
+        if value.keys().isdisjoint(self.names):  # which is usual, and quicker to see
+            return ()
         present = value.keys() & self.names
         return tuple(sorted(present)) if len(present) > 1 else ()
 
