@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generate chaos model judge bench spark flink cluster-test constraints
+.PHONY: demo quick test lint generate chaos model judge bench spark flink cluster-test constraints
 
 demo: .venv/.has-demo
 	$(BIN)/sbi-bridge demo $(ARGS)
 
+quick: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m quick $(ARGS)
+
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 4 --dist loadgroup $(ARGS)
+	$(BIN)/python -m pytest -n 5 --dist loadgroup $(ARGS)
 
 lint: .venv/.has-test .venv/.has-dev
 	$(BIN)/ruff check .

@@ -80,7 +80,7 @@ class Heat:
         async def draining() -> int:
             return left if (left := await self.server.backlog()) < full else 0
 
-        left, started = await until(draining, "the drain to start", 60), time.monotonic()
+        left, started = await until(draining, "the drain to start", 60, pause=0.02), time.monotonic()
         await self.server.drained()
         self.rounds["draining"].append(left / (time.monotonic() - started))
         self.rounds["spooling"].append(requests * self.workload.events / took)

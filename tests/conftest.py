@@ -4,12 +4,12 @@ import os
 import pytest
 from confluent_kafka.admin import AdminClient
 
-from bridge.sandbox.kafka import ApacheKafka, local_kafka
+from bridge.sandbox.kafka import ApacheKafka
 from tests.support.needs import lacking
 from tests.support.world import ROOT, World
 from tools.chaos.proxy import Proxy
 
-pytest_plugins = ["tests.support.chart", "tests.support.release", "tests.support.secured"]
+pytest_plugins = [f"tests.support.{name}" for name in ("broker", "chart", "displays", "release", "secured")]
 
 if os.environ.get("CI"):
     os.environ["SBI_BRIDGE_KAFKA"] = "apache"
@@ -22,15 +22,15 @@ def pytest_configure():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a module's bridge run in one worker. The others go to whichever is free."""
+    items.sort(
+        key=lambda item: not item.get_closest_marker("slow")
+    )  # so that none is left to run alone at the end
     for item in items:
+        needs_more = {"kafka", "released", "first_release", "last_release"} & set(item.fixturenames)
+        if not needs_more and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.quick)
         if "shared_world" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group(item.module.__name__))
-
-
-@pytest.fixture(scope="session")
-async def kafka(tmp_path_factory):
-    async with local_kafka(tmp_path_factory.mktemp("kafka"), print) as running:
-        yield running
 
 
 @pytest.fixture(scope="session")

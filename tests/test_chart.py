@@ -68,6 +68,7 @@ def lay_out(manifests, root, secrets=None, local=lambda text: text):
     [(LEAST, "kubernetes.io/h2c"), (EVERYTHING, "https"), (PROXIED, "http"), (TRIAL, "kubernetes.io/h2c")],
     ids=["least", "everything", "proxied", "trial"],
 )
+@pytest.mark.slow
 async def test_chart_lints_and_its_manifests_fit_the_kubernetes_schemas(helm, tmp_path, values, protocol):
     report = helm.lint(CHART, values, strict=True, kube_version="v1.30.0")
     assert [message for message in report["messages"] if message["severity"] > 1] == []

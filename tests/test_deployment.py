@@ -8,6 +8,7 @@ import sys
 import tomllib
 from functools import partial
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -67,6 +68,7 @@ async def test_compose_files_core_and_bridge_carry_events(world):
     assert [process.returncode for process in processes] == [0, 0]
 
 
+@pytest.mark.slow
 async def test_wheel_installed_outside_the_checkout_runs_the_main_job(tmp_path):
     """Built from the files that the Dockerfile copies. Its dependencies come from this environment."""
     source = tmp_path / "source"

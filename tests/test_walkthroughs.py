@@ -12,7 +12,7 @@ import pytest
 from bridge.sandbox.waiting import free_port, until
 from tests.support.world import ROOT, run
 
-pytestmark = pytest.mark.timeout(300)
+pytestmark = [pytest.mark.timeout(300), pytest.mark.slow]
 
 
 class Terminal:

@@ -103,7 +103,7 @@ class BridgeProcess:
         async def empty() -> bool:
             return await self.backlog() == 0
 
-        await until(empty, "the spool to drain", timeout)
+        await until(empty, "the spool to drain", timeout, pause=0.03)
 
     async def subscribed(self, timeout: float = 60) -> None:
         """Wait until every subscription is active or implicit, and has been read back."""

@@ -13,16 +13,19 @@ from bridge.errors import Transient
 _given: set[int] = set()
 
 
-async def until(condition: Callable[[], Any], what: str, timeout: float = 30) -> Any:
-    """The first true value of `condition`, which may be a coroutine function."""
-    deadline = time.monotonic() + timeout
+async def until(condition: Callable[[], Any], what: str, timeout: float = 30, pause: float = 0.25) -> Any:
+    """The first true value of `condition`, which may be a coroutine function.
+
+    Looking takes CPU from the work that is awaited, so the time between looks grows, up to `pause`.
+    """
+    started = time.monotonic()
     while True:
         value = condition()
         if value := await value if inspect.isawaitable(value) else value:
             return value
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - started) > timeout:
             raise Transient(f"waited {timeout:g} s for {what}")
-        await asyncio.sleep(0.03)
+        await asyncio.sleep(min(0.02 + waited / 10, pause))
 
 
 def free_port() -> int:

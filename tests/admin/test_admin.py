@@ -11,7 +11,6 @@ from bridge.listener.refusals import Reason
 from bridge.sandbox.function import json_answer
 from tests.support import needs
 from tests.support.decoding import SUPI, established
-from tests.support.displays import page_of
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, uris
 from tests.support.world import ROOT, cli, metric, post, row_becomes, run
@@ -117,8 +116,8 @@ async def test_alerts_fire_when_they_should_and_the_dashboards_queries_parse(tmp
         assert ran.code == 0, ran.out + ran.err
 
 
-async def test_page_shows_the_state_and_a_producers_text_stays_text(bridge, tmp_path):
-    page = await page_of(bridge.admin, tmp_path)
+async def test_page_shows_the_state_and_a_producers_text_stays_text(bridge, browser):
+    page = await browser.page_of(bridge.admin)
     for shown in (
         ">active<",
         ">refused<",

@@ -1,11 +1,14 @@
 """A few networks of the judge. `make judge` runs hundreds."""
 
+import pytest
+
 from tests.analytics.judge.trial import trial
 from tests.analytics.records import ENGINES
 
 SEEDS = [*range(4), 290]  # in the last, an address changes hands just as one of its two holders reports
 
 
+@pytest.mark.slow
 async def test_views_break_no_law(tmp_path):
     assert await trial(SEEDS, tmp_path, list(dict.fromkeys(["duckdb", *ENGINES]))) == []
 

@@ -297,7 +297,10 @@ def nf_load_holds_until_it_changes_or_its_function_goes(s):
     ]
 
 
-@pytest.fixture(scope="module", params=records.ENGINES)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(e, marks=() if e == "duckdb" else pytest.mark.slow) for e in records.ENGINES],
+)
 async def told(request, tmp_path_factory):
     directory, stories = tmp_path_factory.mktemp("stories"), [Story(n) for n in range(len(STORIES))]
     tellings = {tell: tell(story) for tell, story in zip(STORIES, stories, strict=True)}

@@ -41,6 +41,7 @@ async def ask_java(tmp_path, questions):
     return ran.out.rstrip("\n").split("\n")
 
 
+@pytest.mark.slow
 async def test_generated_files_are_fresh():
     openapi.require()
     ran = await run(sys.executable, "-m", "tools.generate", "--check", cwd=ROOT)
@@ -70,6 +71,7 @@ def as_java_prints(value):
     return value.decode("latin-1") if isinstance(value, bytes) else value
 
 
+@pytest.mark.slow
 async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_path):
     unknown = {"event": "X", "eventType": "X", "type": "X", "timeStamp": NOON, "supi": 7}
     values = {}
@@ -108,6 +110,7 @@ async def test_java_parses_every_schema_and_decodes_a_full_record_of_each(tmp_pa
         assert json.loads(answer) == as_java_prints(read_single_object(value))
 
 
+@pytest.mark.slow
 async def test_every_version_of_a_schema_is_fully_compatible_with_every_other(tmp_path):
     versions = [version.as_first_written for version in catalog.history().values()]
     assert {catalog.for_topic(schema.topic).fingerprint for schema in versions} <= catalog.history().keys()

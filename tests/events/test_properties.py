@@ -74,6 +74,7 @@ def mutated(event, dice):
 
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
+@pytest.mark.slow
 def test_valid_events_arrive_with_no_deviation_and_every_value_intact(api, release):
     openapi.require()
     names = event_names(api, release)
@@ -199,6 +200,7 @@ def test_specialised_writer_gives_the_bytes_of_fastavro(name):
 
 
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
+@pytest.mark.slow
 def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api):
     openapi.require()
     for name in event_names(api, "rel19"):

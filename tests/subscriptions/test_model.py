@@ -32,6 +32,7 @@ BROKEN = BROKEN_IN_THE_FIRST_RELEASE | BROKEN_IN_THE_LAST_RELEASE
 
 # In the story of seed 833 the NRF has dropped a working producer, and then one GET fails.
 @pytest.mark.parametrize("seed", [0, 830])
+@pytest.mark.slow
 async def test_no_law_is_broken(seed):
     ran = await run(sys.executable, "-m", MODEL, "--seed", seed, "--steps", 1000, cwd=ROOT)
     assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]

@@ -2,21 +2,62 @@
 
 import os
 import re
+import signal
+import subprocess
 
+import aiohttp
+import pytest
 import yaml
 
+from bridge.sandbox.waiting import until
 from tests.support import needs
 from tests.support.world import ROOT, run
 
 RULES = ROOT / "helm" / "sbi-bridge" / "files" / "rules.yaml"
 
 
-async def page_of(url, directory):
+class Browser:
+    """One Chromium, driven over its DevTools protocol, since starting it costs more than most tests."""
+
+    def __init__(self, port):
+        self._url = f"http://127.0.0.1:{port}/json"
+
+    async def page_of(self, url):
+        """The document, once the page has shown a verdict."""
+        async with aiohttp.ClientSession() as session:
+            tab = await (await session.put(f"{self._url}/new?{url}")).json()
+            async with session.ws_connect(tab["webSocketDebuggerUrl"]) as socket:
+
+                async def shown():
+                    script = "document.querySelector('#verdict[class]') && document.documentElement.outerHTML"
+                    await socket.send_json(
+                        {"id": 1, "method": "Runtime.evaluate", "params": {"expression": script}}
+                    )
+                    return (await socket.receive_json()).get("result", {}).get("result", {}).get("value")
+
+                page = await until(shown, "the page to show a verdict", 60)
+            await session.get(f"{self._url}/close/{tab['id']}")
+        return page
+
+
+@pytest.fixture(scope="session")
+async def browser(tmp_path_factory):
+    home = tmp_path_factory.mktemp("browser")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    flags += "--disable-component-update --disable-sync --virtual-time-budget=1500 --dump-dom"
+    flags += "--disable-component-update --disable-sync --remote-debugging-port=0"
     flags += " --no-sandbox" if os.geteuid() == 0 else ""
-    browser = needs.program("chromium", "chromium-browser", "google-chrome")
-    return (await run(browser, *flags.split(), f"--user-data-dir={directory}", url)).out
+    command = [needs.program("chromium", "chromium-browser", "google-chrome"), *flags.split()]
+    process = subprocess.Popen(
+        [*command, f"--user-data-dir={home}", "about:blank"], stderr=subprocess.DEVNULL, process_group=0
+    )
+    try:
+        file = home / "DevToolsActivePort"
+        yield Browser(
+            (await until(lambda: file.exists() and file.read_text().split(), "the browser", 120))[0]
+        )
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
 
 
 async def alerts_of(metrics, directory, after="15s"):

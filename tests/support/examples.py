@@ -154,9 +154,7 @@ class Maker:
         if make := special.get(node.get("format")) or special.get(node.get("title")):
             return make()
         for _ in range(1000):
-            text = (
-                _matching(_parser.parse(node["pattern"]), dice) if "pattern" in node else dice.choice(_TEXTS)
-            )
+            text = _matching(_parsed(node["pattern"]), dice) if "pattern" in node else dice.choice(_TEXTS)
             if node.get("minLength", 0) <= len(text) <= node.get("maxLength", 9999):
                 return text
         raise AssertionError(f"cannot make a string for {node}")
@@ -170,6 +168,11 @@ def _present(node, keys):
         and ("oneOf" not in node or sum(_present(choice, keys) for choice in node["oneOf"]) == 1)
         and ("not" not in node or not _present(node["not"], keys))
     )
+
+
+@cache
+def _parsed(pattern):
+    return _parser.parse(pattern)
 
 
 def _matching(parsed, dice):

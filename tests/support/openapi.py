@@ -48,11 +48,14 @@ def _without_discriminators(node):
 @cache
 def _registry(release):
     require()
-    files = [path.name for path in (directory() / release).glob("*.yaml")]
-    parts = {
-        name: {"components": _without_discriminators(document(release, name)["components"])} for name in files
-    }
-    return Registry().with_resources((name, DRAFT4.create_resource(part)) for name, part in parts.items())
+
+    @cache
+    def retrieve(name):
+        return DRAFT4.create_resource(
+            {"components": _without_discriminators(document(release, name)["components"])}
+        )
+
+    return Registry(retrieve=retrieve)
 
 
 @cache

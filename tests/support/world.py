@@ -209,12 +209,13 @@ class World(AsyncExitStack):
                 "group.id": "never-joined",
                 "enable.auto.commit": False,
                 "enable.partition.eof": True,
+                "allow.auto.create.topics": False,
                 "fetch.wait.max.ms": 10,
                 "log_level": 0,
             }
         )
         try:
-            described = consumer.list_topics(timeout=20).topics.get(name)
+            described = consumer.list_topics(name, timeout=20).topics.get(name)
             unread = set(described.partitions if described else ())
             consumer.assign(
                 [confluent_kafka.TopicPartition(name, n, confluent_kafka.OFFSET_BEGINNING) for n in unread]

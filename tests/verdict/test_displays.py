@@ -15,7 +15,7 @@ from tests.diagnosis.setups import at, nowhere
 from tests.listener import senders
 from tests.listener.senders import Sender, Target
 from tests.support.decoding import established
-from tests.support.displays import alerts_of, page_of
+from tests.support.displays import alerts_of
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint, Scripted
 from tests.support.world import cli, notif_uri, post, status_becomes
@@ -219,16 +219,14 @@ async def load_balancer_that_probes_the_port(world):
 
 
 @pytest.mark.parametrize(("setup", "verdict", "words"), CASES)
-async def test_every_display_agrees(world, apache, setup, verdict, words):
+async def test_every_display_agrees(world, apache, browser, setup, verdict, words):
     bridge, healthy = await setup(world), verdict != "UNHEALTHY"
 
     def fits(line):
         return line.startswith(verdict) and all(word in line for word in words) and (words or line == verdict)
 
     await status_becomes(bridge, lambda status: fits(status["verdict"]))
-    page, ran = await asyncio.gather(
-        page_of(bridge.admin, world.directory / "browser"), cli("status", "-c", bridge.config)
-    )
+    page, ran = await asyncio.gather(browser.page_of(bridge.admin), cli("status", "-c", bridge.config))
     status, metrics = await bridge.status(), await bridge.get("/metrics")
     assert (status["healthy"], bool(status["problems"])) == (healthy, not healthy)
     assert (ran.code, bool(fits(ran.out.splitlines()[0]))) == (int(not healthy), True), ran.out

@@ -80,7 +80,7 @@ async def _killed_draining(stage: Stage) -> Verdict:
     async def draining() -> bool:
         return 0 < await stage.bridge.backlog() < peak
 
-    await until(draining, "the drain to be under way", 60)
+    await until(draining, "the drain to be under way", 60, pause=0.02)
     await _restart_bridge(stage)
     return await stage.judge()
 
