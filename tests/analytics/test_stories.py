@@ -6,7 +6,7 @@ from bridge.events.pseudonyms import Pseudonyms
 from tests.analytics import records
 from tests.analytics.story import Story, stamp, volumes
 
-pytestmark = pytest.mark.xdist_group("stories")
+pytestmark = [pytest.mark.xdist_group("stories"), pytest.mark.slow]
 STORIES = []
 story = STORIES.append
 
@@ -299,7 +299,7 @@ def nf_load_holds_until_it_changes_or_its_function_goes(s):
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(e, marks=() if e == "duckdb" else pytest.mark.slow) for e in records.ENGINES],
+    params=records.ENGINES,
 )
 async def told(request, tmp_path_factory):
     directory, stories = tmp_path_factory.mktemp("stories"), [Story(n) for n in range(len(STORIES))]

@@ -16,6 +16,7 @@ from tests.support import laws, openapi
 from tests.support.decoding import decode, row
 from tests.support.examples import Maker, event_names, full_events, name_of, notification
 
+pytestmark = pytest.mark.slow
 RELEASES = ("rel16", "rel17", "rel18")
 ODD = [
     None,
@@ -74,7 +75,6 @@ def mutated(event, dice):
 
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
-@pytest.mark.slow
 def test_valid_events_arrive_with_no_deviation_and_every_value_intact(api, release):
     openapi.require()
     names = event_names(api, release)
@@ -200,7 +200,6 @@ def test_specialised_writer_gives_the_bytes_of_fastavro(name):
 
 
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
-@pytest.mark.slow
 def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api):
     openapi.require()
     for name in event_names(api, "rel19"):

@@ -58,6 +58,7 @@ def planted(event, identity, subscribing):
 
 
 @EVERY_EVENT
+@pytest.mark.slow
 def test_identities_planted_everywhere_reach_no_record(api, event):
     for identity in IDENTITIES + ADDRESSES:
         for subscribing in ("value", "inside", "invalid", "unknown"):
@@ -71,6 +72,7 @@ def test_identities_planted_everywhere_reach_no_record(api, event):
 
 
 @EVERY_EVENT
+@pytest.mark.slow
 def test_identity_planted_at_each_place_alone_reaches_no_record(api, event):
     dice, event = random.Random(1), copy.deepcopy(event)
     for parent, key in list(places(event)):

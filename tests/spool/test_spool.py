@@ -35,6 +35,7 @@ async def empty_out(spool, topic="t"):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 async def test_spool_behaves_like_a_queue_for_each_topic_across_restarts(tmp_path, seed):
     dice, model, number = random.Random(seed), {"a": [], "b": []}, 0
     for _ in range(4):
