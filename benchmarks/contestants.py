@@ -24,6 +24,7 @@ from bridge.sandbox import maven
 from bridge.sandbox.kafka import ApacheKafka
 from bridge.sandbox.process import COMMAND, BridgeProcess
 from bridge.sandbox.waiting import free_port, until
+from bridge.tasks import until_it_works
 
 CAMEL_VERSION = "4.22.3"
 _CAMEL = [f"org.apache.camel:camel-{part}:{CAMEL_VERSION}" for part in ("main", "netty-http", "kafka")]
@@ -72,8 +73,8 @@ class Arena(AsyncExitStack):
             "topic_prefix": prefix,
             "topics": {"partitions": PARTITIONS},
         }
-        async with Cluster(check(Kafka, settings)) as cluster:
-            await topics.ensure(cluster, TOPICS)
+        async with Cluster(check(Kafka, settings), quiet=True) as cluster, asyncio.timeout(120):
+            await until_it_works()(topics.ensure, cluster, TOPICS)  # a broker that was frozen takes a while
         return prefix
 
     async def bridge(
