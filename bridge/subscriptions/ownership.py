@@ -71,7 +71,9 @@ class Ownership:
         self._store = store
         self._tokens = tokens
         self._goals = goals
-        self._held: str | None = None  # the last claim that we could open; a reload may drop its secret
+        # The claim, or nothing, under which the topics were last found ours. They stay so while it does, even
+        # if a reload drops its secret.
+        self._ours_under: str | None = None
         self._notice_due = 0.0
         self._asked: tuple[Notice | None, float] | None = None  # the claim at our first notice, and when
         self._answered: Notice | None = None  # the outsider's notice that we last answered
@@ -79,6 +81,7 @@ class Ownership:
     async def before_leading(self) -> None:
         """Read all that earlier leaders wrote. Raises if they were another deployment's."""
         await self._store.catch_up()
+        self._ours_under = self._ours_under or None  # where there is no claim, look at the entries again
         if clash := self._other_owner():
             raise Restart(clash)
 
@@ -104,20 +107,23 @@ class Ownership:
             await tasks.finish()
 
     def _other_owner(self) -> str | None:
-        claim = self._store.notices.get(CLAIM)
-        if claim and self._tokens.open(CLAIM, claim.sealed or "") is not None:
-            self._held = claim.sealed
-        if not self._store.loaded.is_set() or (claim and self._held and claim.sealed == self._held):
+        claim = self._store.sealed_in(CLAIM)
+        if not self._store.loaded.is_set() or claim == self._ours_under:
             return None
-        return other_owner(self._store, self._tokens, self._goals.loaded_at)
+        clash = other_owner(self._store, self._tokens, self._goals.loaded_at)
+        # Another's claim that has lapsed may be renewed with the same seal, so that one is not remembered.
+        if not clash and (not claim or self._tokens.open(CLAIM, claim) is not None):
+            self._ours_under = claim
+        return clash
 
     async def _keep_claim(self, leading: bool) -> None:
         self._asked, self._notice_due = None, 0
         claim, outsider = self._store.notices.get(CLAIM), self._store.notices.get(OUTSIDER)
-        if outsider and (time.time() - outsider.at > _NOTICE_LASTS or self._was_our_own(outsider)):
+        if outsider and self._was_our_own(outsider):
             outsider = None
+        recent = outsider and time.time() - outsider.at < _NOTICE_LASTS
         where = scrub(outsider.public_url or "") if outsider else ""
-        self._shared.set(outsider and f"another deployment, at {where}, uses it too; {OWN_PREFIX}")
+        self._shared.set(recent and f"another deployment, at {where}, uses it too; {OWN_PREFIX}")
         if self._store.noticed_at(UNSUBSCRIBED) > self._goals.loaded_at or not self._store.loaded.is_set():
             return
         outdated = (

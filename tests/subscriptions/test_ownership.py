@@ -85,6 +85,16 @@ async def test_one_deployment_is_known_after_a_change(world, change):
     assert 204 in await smf.notify(established())
 
 
+async def test_secret_that_a_reload_replaces_makes_no_outsider(world):
+    smf, bridge = await production_on(world)
+    before = uris(smf)
+    bridge.settings["secret"] = OTHER_SECRET
+    bridge.write()
+    await until(lambda: set(uris(smf)) - set(before), "a new notifUri")
+    assert 204 in await smf.notify(established())
+    assert "topic_prefix" not in bridge.log.read_text()
+
+
 @pytest.mark.parametrize("by", ["its owner", "the newcomer"])
 async def test_prefix_is_free_once_its_subscriptions_are_removed(world, by):
     _, first = await production_on(world)
