@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import Any
 
 _SMALL = 8192  # numbers and lengths below this are looked up, not computed
+_PRESENT = "\2"  # the second branch of a union
 
 # Fourteen bits as two bytes of a number that goes on.
 _PAIRS = [chr(bits & 0x7F | 0x80) + chr(bits >> 7 | 0x80) for bits in range(2**14)]
@@ -40,15 +41,15 @@ _HELPERS = {
     "varint": _varint,
     "sized": _sized,
     "small": [_varint(n) for n in range(_SMALL)],
-    "present": ["\2" + _varint(n) for n in range(_SMALL)],  # the same after a union's second branch
+    "present": [_PRESENT + _varint(n) for n in range(_SMALL)],
     "double": struct.Struct("<d").pack,
 }
 
 
 def compile_writer(schema: dict[str, Any], header: bytes) -> Callable[[dict[str, Any]], bytes]:
     source = _Source()
-    source.encode(schema, "row", 1)
-    lines = ["def write(row):", *source.lines, f" return {header!r} + row.encode('latin-1')"]
+    source.encode(schema, "row", 1, mark=header.decode("latin-1"))
+    lines = ["def write(row):", *source.lines, " return row.encode('latin-1')"]
     namespace: dict[str, Any] = dict(_HELPERS)
     exec(compile("\n".join(lines), f"<writer of {schema['name']}>", "exec"), namespace)
     write: Callable[[dict[str, Any]], bytes] = namespace["write"]
@@ -63,22 +64,22 @@ class _Source:
             str
         ] = []  # the records that the next line is within; each level has its own variables
 
-    def encode(self, kind: Any, value: str, depth: int, present: bool = False) -> None:
+    def encode(self, kind: Any, value: str, depth: int, mark: str = "") -> None:
         """Add the lines that replace the variable named `value` with its encoding, indented by `depth`.
 
-        With `present` it is a union's second branch, and the encoding starts by saying so.
+        The encoding starts with `mark`, which is a header or says that a union's value is present.
         """
 
         def emit(*lines: str) -> None:
             self.lines += [" " * depth + line for line in lines]
 
-        table, mark = ("present", "\2") if present else ("small", "")
+        table = "present" if mark == _PRESENT else "small"
         if isinstance(kind, str):
             kind = self._records.get(kind) or {"type": kind}
         match kind:
             case ["null", inner]:
                 emit(f"if {value} is None: {value} = '\\0'", "else:")
-                self.encode(inner, value, depth + 1, present=True)
+                self.encode(inner, value, depth + 1, _PRESENT)
             case {"type": "string"}:
                 usual = f"{value}.isascii() and (n := len({value})) < {_SMALL}"
                 emit(f"{value} = {table}[n] + {value} if {usual} else {mark!r} + sized({value}.encode())")
@@ -98,7 +99,8 @@ class _Source:
                     emit(f"{column} = {value}.get({field['name']!r})")
                     self.encode(field["type"], column, depth)
                 self._open.pop()
-                emit(f"{value} = f{mark + ''.join(f'{{{column}}}' for column in columns)!r}")
+                joined = "".join(f"{{{column}}}" for column in columns)
+                emit(f"{value} = {mark!r} f{joined!r}", f"del ({', '.join(columns)})")  # they may be large
             case {"type": "array", "items": items}:
                 self._block({f"item{depth}": items}, value, value, depth, mark)
             case {"type": "map", "values": values}:
@@ -116,12 +118,10 @@ class _Source:
         self.lines += [
             f"{indent}if not {value}: {value} = {mark + chr(0)!r}",
             f"{indent}else:",
-            f"{indent} {block} = bytearray()",
+            f"{indent} {block} = bytearray({mark!r} + varint(len({value})), 'latin-1')",
             f"{indent} for {', '.join(item)} in {items}:",
         ]
         for name, kind in item.items():
             self.encode(kind, name, depth + 2)
             self.lines.append(f"{indent}  {block} += {name}.encode('latin-1')")
-        self.lines.append(
-            f"{indent} {value} = {mark!r} + varint(len({value})) + {block}.decode('latin-1') + '\\0'"
-        )
+        self.lines.append(f"{indent} {block}.append(0); {value} = {block}.decode('latin-1'); del {block}")
