@@ -7,7 +7,7 @@ import shutil
 import socket
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import confluent_kafka
 import pytest
@@ -39,8 +39,8 @@ def noise(size):
     return random.Random(size).randbytes(size // 2).hex()
 
 
-async def config_of(admin, name):
-    (described,) = admin.describe_configs([ConfigResource("topic", name)]).values()
+async def config_of(admin, name, **options):
+    (described,) = admin.describe_configs([ConfigResource("topic", name)], **options).values()
     return {key: entry.value for key, entry in (await asyncio.wrap_future(described)).items()}
 
 
@@ -322,7 +322,14 @@ async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apach
 
             await until(is_missed, "the broker to be missed", 60)
             assert (await topics.require(cluster, EST)).replicas == 3
-        assert (await config_of(admin, f"{world.prefix}.{EST}"))["min.insync.replicas"] == "2"
+
+        async def as_made():
+            """Each look has a new client, since an old one may wait for the stopped broker."""
+            fresh = AdminClient({"bootstrap.servers": kafka.servers.rpartition(",")[0], "log_level": 0})
+            with suppress(confluent_kafka.KafkaException):
+                return await config_of(fresh, f"{world.prefix}.{EST}", request_timeout=10)
+
+        assert (await until(as_made, "the topic's settings", 60))["min.insync.replicas"] == "2"
 
 
 async def test_old_backlog_that_does_not_move_is_shown_before_its_send_times_out(world, apache, proxy):
