@@ -9,10 +9,8 @@ import pytest
 
 from bridge.avro import catalog
 from bridge.avro.framing import read_single_object
-from bridge.errors import Permanent
-from bridge.sandbox import maven
 from bridge.services import APIS
-from tests.support import needs, openapi
+from tests.support import fetched, needs, openapi
 from tests.support.decoding import NOON, decode
 from tests.support.examples import event_names, full_events, notification
 from tests.support.world import ROOT, run
@@ -25,10 +23,7 @@ NOTICES = {"SUBSCRIPTION_ID_CHANGE", "SUBSCRIPTION_ID_ADDITION", "SUBSCRIPTION_T
 
 async def ask_java(tmp_path, questions):
     java = needs.program("java")
-    try:
-        path = await maven.class_path("org.apache.avro:avro:1.12.0")
-    except Permanent as error:
-        needs.lacking(str(error))
+    path = await fetched.from_maven(fetched.AVRO)
     lines = []
     for number, (verb, *things) in enumerate(questions):
         files = [tmp_path / f"{number}-{n}" for n in range(2)]

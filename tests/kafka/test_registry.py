@@ -14,18 +14,15 @@ from confluent_kafka.serialization import SerializationContext
 
 from bridge import client
 from bridge.avro import catalog
-from bridge.errors import Permanent
-from bridge.sandbox import maven
 from bridge.sandbox.kafka import QUICK_START
 from bridge.sandbox.waiting import free_port, until
-from tests.support import laws, needs
+from tests.support import fetched, laws, needs
 from tests.support.decoding import established, path_change
 from tests.support.examples import full_events, name_of, notification
 from tests.support.quirks import Endpoint, RegistryDouble, calls
 from tests.support.world import cli, notif_uri, post
 from tools.pki import Authority
 
-APICURIO = "io.apicurio:apicurio-registry-app:2.6.13.Final:tar.gz:all"
 BODY = notification("smf", established())
 real = pytest.mark.xdist_group("apicurio")
 
@@ -33,11 +30,7 @@ real = pytest.mark.xdist_group("apicurio")
 @pytest.fixture(scope="module")
 async def apicurio(tmp_path_factory):
     java, home, port = needs.program("java"), tmp_path_factory.mktemp("apicurio"), free_port()
-    try:
-        bundle = await maven.class_path(APICURIO)
-    except Permanent as error:
-        needs.lacking(str(error))
-    with tarfile.open(bundle) as archive:
+    with tarfile.open(await fetched.from_maven(fetched.APICURIO)) as archive:
         await asyncio.to_thread(archive.extractall, home, filter="data")
     options = [
         "-Dquarkus.http.host=127.0.0.1",

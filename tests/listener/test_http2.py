@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import re
 import socket
 import struct
@@ -21,16 +20,14 @@ from bridge.listener.http2 import PREFACE
 from bridge.listener.intake import Budget
 from bridge.listener.messages import Answer
 from bridge.listener.port import Port, bind
-from bridge.sandbox import maven
 from bridge.sandbox.waiting import free_port, until
-from tests.support import needs
+from tests.support import fetched
 from tests.support.decoding import established
 from tests.support.examples import notification
 from tests.support.quirks import Endpoint
 from tests.support.world import metric, notif_uri, post, run, transport
 from tools.pki import Authority
 
-H2SPEC = "github.com/summerwind/h2spec/cmd/h2spec@v2.2.1+incompatible"
 # h2spec tests RFC 7540. libnghttp2 ignores frames on closed streams and PRIORITY frames, without telling us,
 # and ends the whole connection when a stream's window overflows.
 LIBNGHTTP2_DIFFERS = [
@@ -83,16 +80,7 @@ async def bridge(shared_world):
 @pytest.mark.timeout(600)
 async def test_h2spec(world, tmp_path):
     """Over TLS, since on a plain port a wrong preface is rightly taken for HTTP/1.1."""
-    program = maven.cache() / "go" / "h2spec"
-    if not program.exists():
-        ran = await run(
-            needs.program("go"),
-            "install",
-            H2SPEC,
-            env=os.environ | {"GOBIN": str(program.parent)},
-            timeout=500,
-        )
-        assert ran.code == 0, ran.err
+    program = await fetched.h2spec()
     server = await world.start(
         Endpoint(lambda call: Answer(200, (), b"some text"), tls=Authority(tmp_path).server("a"))
     )
