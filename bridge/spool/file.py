@@ -23,12 +23,16 @@ from bridge.spool.format import (
     intact,
     pack,
     readable_rows,
+    size_of,
     unpack,
 )
 
 FILE_NAME = "spool.db"
 
+# SQLite writes each change to a log first, and later copies it into the file. So even deleting needs room.
+# The ballast is a file that holds that room. It must hold the log's 1 MB and one step of a deletion.
 _BALLAST_BYTES = 4_000_000
+_ROWS_IN_A_STEP = 32
 _SLACK_PAGES = 4096
 
 
@@ -109,7 +113,9 @@ class SpoolFile:
 
     def append(self, by_topic: dict[str, list[Record]]) -> None:
         """Store the records and sync, all or nothing."""
-        if not self._keep_ballast():
+        # What fits only into the log could never be copied out of it, and would leave no room to drain.
+        needed = 2 * sum(map(size_of, by_topic.values()))
+        if not self._keep_ballast() or shutil.disk_usage(self._path.parent).free < needed:
             raise OSError("the disk is full")
         now = time.time()
         rows = (
@@ -136,10 +142,15 @@ class SpoolFile:
         return Chunk(records, size, last, more=False)
 
     def remove(self, topic: str, last_row: int) -> None:
-        with self._transaction():
-            self._db.execute("DELETE FROM batches WHERE topic = ? AND id <= ?", (topic, last_row))
-        with suppress(sqlite3.Error):  # the rows are gone; shrinking can wait for the next time
+        try:
+            self._delete(topic, last_row)
             self._shrink()
+        except sqlite3.Error:  # the disk may be too full to log all of that at once
+            self._make_room()
+            while self._delete(topic, last_row, at_most=_ROWS_IN_A_STEP):
+                pass
+            with suppress(sqlite3.Error):  # the rows are gone; shrinking can wait for the next time
+                self._shrink()
 
     def rename(self, topic: str, to: str) -> None:
         rows = self._db.execute("SELECT id FROM batches WHERE topic = ?", (topic,)).fetchall()
@@ -166,11 +177,21 @@ class SpoolFile:
                 self._db.execute("BEGIN IMMEDIATE")
                 yield
         except sqlite3.OperationalError:
-            # Even deleting needs room in the log, so on a full disk the ballast makes way for draining.
-            self._ballast.unlink(missing_ok=True)
-            with suppress(sqlite3.Error):
-                self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._make_room()
             raise
+
+    def _delete(self, topic: str, last_row: int, at_most: int = -1) -> int:
+        """Gives the number of rows deleted."""
+        rows = "SELECT id FROM batches WHERE topic = ? AND id <= ? ORDER BY id LIMIT ?"
+        with self._transaction():
+            return self._db.execute(
+                f"DELETE FROM batches WHERE id IN ({rows})", (topic, last_row, at_most)
+            ).rowcount
+
+    def _make_room(self) -> None:
+        self._ballast.unlink(missing_ok=True)
+        with suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _keep_ballast(self) -> bool:
         if self._ballast.exists():

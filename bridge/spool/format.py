@@ -44,7 +44,8 @@ def connect(path: Path) -> sqlite3.Connection:
             db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL")
         db.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
-            "PRAGMA journal_size_limit = 16000000"
+            "PRAGMA journal_size_limit = 16000000;"
+            "PRAGMA wal_autocheckpoint = 128"  # pages, so that the log stays well within the ballast
         )
         if new:
             db.executescript(f"BEGIN; {_TABLES} COMMIT")
