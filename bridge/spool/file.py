@@ -17,6 +17,7 @@ from bridge.health import incident
 from bridge.logs import log
 from bridge.spool.format import (
     INSERT,
+    LOG_BYTES,
     check_format,
     checksum,
     connect,
@@ -30,7 +31,7 @@ from bridge.spool.format import (
 FILE_NAME = "spool.db"
 
 # SQLite writes each change to a log first, and later copies it into the file. So even deleting needs room.
-# The ballast is a file that holds that room. It must hold the log's 1 MB and one step of a deletion.
+# The ballast is a file that holds that room. It must hold the log and one step of a deletion.
 _BALLAST_BYTES = 4_000_000
 _ROWS_IN_A_STEP = 32
 _SLACK_PAGES = 4096
@@ -113,10 +114,7 @@ class SpoolFile:
 
     def append(self, by_topic: dict[str, list[Record]]) -> None:
         """Store the records and sync, all or nothing."""
-        # What fits only into the log could never be copied out of it, and would leave no room to drain.
-        needed = 2 * sum(map(size_of, by_topic.values()))
-        if not self._keep_ballast() or shutil.disk_usage(self._path.parent).free < needed:
-            raise OSError("the disk is full")
+        self._require_room(sum(map(size_of, by_topic.values())))
         now = time.time()
         rows = (
             (topic, now, count, len(blob), checksum(topic, blob), blob)
@@ -187,6 +185,14 @@ class SpoolFile:
             return self._db.execute(
                 f"DELETE FROM batches WHERE id IN ({rows})", (topic, last_row, at_most)
             ).rowcount
+
+    def _require_room(self, size: int) -> None:
+        """Let nothing into the log that cannot be copied out of it, or no room would be left to drain."""
+        if not self._keep_ballast() or shutil.disk_usage(self._path.parent).free < 2 * size:
+            raise OSError("the disk is full")
+        if os.path.getsize(f"{self._path}-wal") > LOG_BYTES:
+            with _noticing_damage():  # SQLite's own copying fails in silence, as at a limit on file size
+                self._db.execute("PRAGMA wal_checkpoint")
 
     def _make_room(self) -> None:
         self._ballast.unlink(missing_ok=True)

@@ -19,6 +19,7 @@ from bridge.avro.catalog import Record
 from bridge.errors import Permanent
 
 FORMAT = 1
+LOG_BYTES = 2_000_000  # SQLite empties its log at 128 pages, which is about half of this
 
 _HEAD = struct.Struct(">qII")
 _ROW_BYTES = 1_000_000
@@ -44,8 +45,7 @@ def connect(path: Path) -> sqlite3.Connection:
             db.executescript("PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL")
         db.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
-            "PRAGMA journal_size_limit = 16000000;"
-            "PRAGMA wal_autocheckpoint = 128"  # pages, so that the log stays well within the ballast
+            f"PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = {LOG_BYTES}"
         )
         if new:
             db.executescript(f"BEGIN; {_TABLES} COMMIT")

@@ -1,9 +1,11 @@
 """A spool on a full disk drains and takes records again, wherever in its work the disk filled up.
 
-Each test runs this file as a program, in a mount namespace of its own, on real file systems of a few MB.
+Each test runs this file as a program, which mounts small file systems in a namespace of its own, or sets
+itself a limit on file size.
 """
 
 import itertools
+import resource
 import subprocess
 import sys
 from contextlib import closing, suppress
@@ -37,6 +39,11 @@ def test_spool_drains_and_takes_records_again(tmp_path, traffic, filler):
     assert ran.returncode == 0, ran.stdout + ran.stderr
 
 
+def test_spool_at_a_limit_on_file_size_drains_and_takes_records_again(tmp_path):
+    ran = subprocess.run([sys.executable, __file__, tmp_path], capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+
+
 def fill_and_drain(disk, size, topics, megabytes, filler):
     with closing(SpoolFile(disk)) as spool:
         stored = {str(n): [] for n in range(topics)}
@@ -58,11 +65,19 @@ def fill_and_drain(disk, size, topics, megabytes, filler):
         spool.append(batch)
 
 
-if __name__ == "__main__":
-    home, traffic, filler = sys.argv[1:]
+def under_a_limit(home):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (16_000_000, 16_000_000))
+    fill_and_drain(Path(home), 30_000, 2, 16, "the spool")
+
+
+def on_small_disks(home, traffic, filler):
     size, topics, disks = TRAFFIC[traffic]
     for megabytes in disks:
         print(f"on {megabytes} MB")
         subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", home], check=True)
         fill_and_drain(Path(home), size, topics, megabytes, filler)
         subprocess.run(["umount", home], check=True)
+
+
+if __name__ == "__main__":
+    (under_a_limit if len(sys.argv) == 2 else on_small_disks)(*sys.argv[1:])
