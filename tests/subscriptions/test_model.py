@@ -38,6 +38,11 @@ async def test_no_law_is_broken(seed):
     assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]
 
 
+async def test_ue_is_followed_when_a_404_comes_before_the_notice_of_a_later_move():
+    ran = await run(sys.executable, "-m", MODEL, "--seed", 179, "--steps", 100, cwd=ROOT)
+    assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]
+
+
 @pytest.mark.xdist_group("release")
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("focus", [*FOCI, *mobility.FOCI])

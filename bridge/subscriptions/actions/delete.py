@@ -56,7 +56,8 @@ async def delete(leftover: Leftover, core: Core, tokens: Tokens, request: Reques
         found = await request(peer, "GET", resource.url)
         if not found.ok and isinstance(failure := found.failure(), Transient):
             raise failure
-        if answers.is_another(found, subscribing, resource.notif_uri) or (leftover.doubtful and not found.ok):
+        is_another = answers.other_notif_uri(found, subscribing, resource.notif_uri)
+        if is_another or (leftover.doubtful and not found.ok):
             return
     elif leftover.doubtful:  # its URL may be another consumer's by now, and with no GET we cannot tell
         return

@@ -161,12 +161,15 @@ class Job:
     def is_gone(self, reply: Reply, entry: Entry, resource: Resource) -> bool:
         """Whether the answer to `read` shows that the subscription is gone, or is now somebody else's.
 
-        Two notifUris count as ours: the confirmed one, and that of a PUT whose answer was lost.
+        Any notifUri that we made for this generation is ours, even if it is not the one that we have stored.
+        The answer to a PUT may have been lost, or the subscription may have been found again at another AMF.
         """
-        ours = (resource.notif_uri, self.notif_uri(self.source(entry.generation, entry.instance)))
-        return reply.status in answers.GONE or all(
-            answers.is_another(reply, self.subscribing, uri) for uri in ours
-        )
+        if reply.status in answers.GONE:
+            return True
+        if not (other := answers.other_notif_uri(reply, self.subscribing, resource.notif_uri)):
+            return False
+        source = self.context.tokens.open_notif(entry.subscription, other.rpartition("/")[2])
+        return source is None or (source.slot, source.generation) != (entry.slot, entry.generation)
 
     async def publish_reports(self, reply: Reply, source: Source) -> str | None:
         """The events inside an answer. Gives a remark if any were lost."""

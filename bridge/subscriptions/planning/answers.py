@@ -138,10 +138,10 @@ def _seconds(value: Any) -> float | None:
         return None
 
 
-def is_another(reply: Reply, subscribing: Subscribing, notif_uri: str) -> bool:
-    """Whether this is somebody else's subscription. A producer that restarts may use its ids again."""
+def other_notif_uri(reply: Reply, subscribing: Subscribing, notif_uri: str) -> str | None:
+    """The notifUri that it shows, if that is not this one. A producer that restarts may use its ids again."""
     found = subscribing.inner(reply.json()).get(subscribing.layout.notif_uri_at)
-    return isinstance(found, str) and bool(found) and found != notif_uri
+    return found if isinstance(found, str) and found != notif_uri else None
 
 
 def reports(reply: Reply, api: Api, notif_id: str) -> bytes | None:
