@@ -143,9 +143,12 @@ class Laws:
                 return f"{name} is not as configured: {held.events} {held.body}"
         return None
 
-    def left_behind(self):
+    def surplus(self):
         story = self.story
-        traits, newest = story.producer.traits, [s for name in story.wanted for s in story.serving(name)[-1:]]
-        left = [s for s in story.producer.subscriptions.values() if s not in newest]
+        newest = [s for name in story.wanted for s in story.serving(name)[-1:]]
+        return [s for s in story.producer.subscriptions.values() if s not in newest]
+
+    def left_behind(self, earlier_surplus):
+        traits, left = self.story.producer.traits, [s for s in self.surplus() if s in earlier_surplus]
         if traits.delete and traits.ids and len(left) > self.orphans_allowed:
             self.breach("left behind", f"{len(left)}, where faults explain {self.orphans_allowed}")

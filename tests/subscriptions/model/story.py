@@ -188,8 +188,9 @@ class Story:
                 await self._pass(2.9)
             if len(laws.made) - made > (3 * len(self.wanted) if producer.traits.lifetime else 0):
                 laws.breach("left behind", "subscriptions go on being made")
-            await self._pass(5)
-            laws.left_behind()
+            surplus = laws.surplus()
+            await self._pass(7)  # a muted one that has just got a successor stays until it has been quiet
+            laws.left_behind(surplus)
         await self._pass(0)
 
 
