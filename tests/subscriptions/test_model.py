@@ -31,15 +31,11 @@ BROKEN = BROKEN_IN_THE_FIRST_RELEASE | BROKEN_IN_THE_LAST_RELEASE
 
 
 # In the story of seed 833 the NRF has dropped a working producer, and then one GET fails.
-@pytest.mark.parametrize("seed", [0, 830])
+# In that of seed 179 a UE moves once more, and its old AMF's 404 comes before the notice.
+@pytest.mark.parametrize(("seed", "steps"), [(0, 1000), (830, 1000), (179, 100)])
 @pytest.mark.slow
-async def test_no_law_is_broken(seed):
-    ran = await run(sys.executable, "-m", MODEL, "--seed", seed, "--steps", 1000, cwd=ROOT)
-    assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]
-
-
-async def test_ue_is_followed_when_a_404_comes_before_the_notice_of_a_later_move():
-    ran = await run(sys.executable, "-m", MODEL, "--seed", 179, "--steps", 100, cwd=ROOT)
+async def test_no_law_is_broken(seed, steps):
+    ran = await run(sys.executable, "-m", MODEL, "--seed", seed, "--steps", steps, cwd=ROOT)
     assert (ran.code, ran.err) == (0, ""), ran.out[-5000:]
 
 
