@@ -14,6 +14,7 @@ from tests.subscriptions.test_fleets import counts_become, fleet, methods, reach
 from tests.support.decoding import SECRET, established
 from tests.support.examples import notification
 from tests.support.quirks import uris
+from tests.support.topics import create
 from tests.support.world import cli, post, row_becomes, status_becomes
 
 
@@ -155,3 +156,28 @@ async def test_leaders_group_shows_no_lag(world, apache):
         lambda: 0 < reader.committed([state], 10)[0].offset == reader.get_watermark_offsets(state, 10)[1],
         "no lag",
     )
+
+
+async def test_immediate_reports_keep_their_ids_while_one_of_their_topics_is_missing(world, admin):
+    smf = await world.producer()
+    smf.current = [
+        established(),
+        {**established(), "event": "PLMN_CH", "plmnId": {"mcc": "001", "mnc": "01"}},
+    ]
+    await create(admin, world, "state", **{"cleanup.policy": "compact"})
+    await create(admin, world, "smf.pdu-ses-est")
+    wanted = {
+        "eventSubs": [{"event": "PDU_SES_EST"}, {"event": "PLMN_CH"}],
+        "anyUeInd": True,
+        "ImmeRep": True,
+    }
+    await world.bridge(
+        {"smf": {"api_root": smf.root}},
+        {"s": {"producer": "smf", "request": wanted}},
+        kafka={"create_topics": False, "timeout": "1s"},
+        spool={"enabled": False},
+    )
+    await world.read("smf.pdu-ses-est", 2)
+    await create(admin, world, "smf.plmn-ch")
+    await world.read("smf.plmn-ch", 1)
+    assert len({record["eventId"] for record in await world.read("smf.pdu-ses-est")}) == 1
