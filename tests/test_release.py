@@ -186,7 +186,7 @@ def located(cell):
 
 
 def views(script):
-    """Each view of a printed script: its columns with their types, and its rows."""
+    """Each public view of a printed script: its columns with their types, and its rows."""
     database = duckdb.connect()
     database.execute(script)
     names = [name for (name,) in database.execute("SHOW TABLES").fetchall()]
@@ -196,6 +196,7 @@ def views(script):
             database.execute(f"SELECT COLUMNS(*)::VARCHAR FROM {name} ORDER BY ALL").fetchall(),
         )
         for name in names
+        if not name.startswith("_")  # a step on the way, which may change
     }
 
 
@@ -256,8 +257,6 @@ async def test_upgrade_keeps_what_analysts_have(world, apache, version):
     for files in (old_files, new_files):
         now = views((await cli(*printing, files)).out)
         for name, (columns, rows) in then.items():
-            if name.startswith("_"):  # a step on the way, which may change
-                continue
             width = len(columns)
             assert (now[name][0][:width], [row[:width] for row in now[name][1]]) == (columns, rows), name
 

@@ -73,8 +73,9 @@ async def played(request, apache, tmp_path_factory):
 @pytest.mark.parametrize(
     ("played", "engine"),
     [
-        *(("identities", engine) for engine in ENGINES),
-        *(pytest.param("pseudonyms", *each.values, marks=each.marks) for each in CLICKHOUSE_IS_LONG),
+        pytest.param(known_by, *engine.values, marks=[*engine.marks, *marks])
+        for known_by, marks in (("identities", [pytest.mark.also_in_ci]), ("pseudonyms", []))
+        for engine in CLICKHOUSE_IS_LONG
     ],
     indirect=["played"],
     scope="module",

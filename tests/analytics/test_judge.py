@@ -7,22 +7,22 @@ from tests.analytics.judge.trial import trial
 from tests.analytics.records import ENGINES
 
 SEEDS = [
-    *range(4),
     107,  # it is tidy
     242,  # a session of 0.3 s is released before its start, just after another such
     290,  # an address changes hands just as one of its two holders reports
-    *{Network(seed).traits.fate: seed for seed in range(300, 0, -1)}.values(),  # one of each fate
 ]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "engines",
-    [["duckdb"], pytest.param(list(dict.fromkeys(["duckdb", *ENGINES])), marks=pytest.mark.long)],
-    ids=["duckdb", "all"],
-)
-async def test_views_break_no_law(tmp_path, engines):
-    assert await trial(sorted(set(SEEDS)), tmp_path, engines) == []
+async def test_views_break_no_law(tmp_path):
+    assert await trial(SEEDS, tmp_path, ["duckdb"]) == []
+
+
+@pytest.mark.long
+async def test_views_break_no_law_in_any_engine_whatever_befalls_the_feed(tmp_path):
+    of_each_fate = {Network(seed).traits.fate: seed for seed in range(300, 0, -1)}.values()
+    engines = list(dict.fromkeys(["duckdb", *ENGINES]))
+    assert await trial(sorted({*range(4), *SEEDS, *of_each_fate}), tmp_path, engines) == []
 
 
 @pytest.mark.long

@@ -43,6 +43,12 @@ EVERY_EVENT = pytest.mark.parametrize(
 )
 
 
+@pytest.fixture(params=[5, pytest.param(1, marks=pytest.mark.long)], ids=["a-fifth", "all"])
+def seeds(request):
+    """Gives the first seeds of so many. `make model` runs them all."""
+    return lambda count: range(count // request.param)
+
+
 def places(value):
     for key in value if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
         yield value, key
@@ -75,12 +81,12 @@ def mutated(event, dice):
 
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
-def test_valid_events_arrive_with_no_deviation_and_every_value_intact(api, release):
+def test_valid_events_arrive_with_no_deviation_and_every_value_intact(api, release, seeds):
     openapi.require()
     names = event_names(api, release)
     assert names or (api.name, release) in (("upf", "rel16"), ("upf", "rel17"))
     for name in names:
-        for seed in range(25):
+        for seed in seeds(25):
             event = Maker(release, random.Random(f"{name}{seed}"), fullness=0.3 + seed % 3 / 4).event(
                 api, name
             )
@@ -92,8 +98,8 @@ def test_valid_events_arrive_with_no_deviation_and_every_value_intact(api, relea
 
 
 @EVERY_EVENT
-def test_broken_events_lose_nothing_and_invent_nothing(api, event):
-    for seed in range(100):
+def test_broken_events_lose_nothing_and_invent_nothing(api, event, seeds):
+    for seed in seeds(100):
         sent = mutated(event, random.Random(seed))
         record = row(sent, api)
         laws.nothing_lost(sent, record)
@@ -101,11 +107,11 @@ def test_broken_events_lose_nothing_and_invent_nothing(api, event):
 
 
 @EVERY_EVENT
-def test_columns_of_broken_events_are_valid_by_the_openapi(api, event):
+def test_columns_of_broken_events_are_valid_by_the_openapi(api, event, seeds):
     openapi.require()
     description = APIS[api]
     openapi.check(event, description.openapi_file, description.event_type)
-    for seed in range(20):
+    for seed in seeds(20):
         record = row(mutated(event, random.Random(seed)), api, dialect=("standard", "oai")[seed % 2])
         columns = laws.columns_as_json(record, description.name_at)
         found = openapi.errors(columns, description.openapi_file, description.event_type)
@@ -200,11 +206,11 @@ def test_specialised_writer_gives_the_bytes_of_fastavro(name):
 
 
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)
-def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api):
+def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api, seeds):
     openapi.require()
     for name in event_names(api, "rel19"):
         valid = 0
-        for seed in range(30):
+        for seed in seeds(30):
             maker = Maker("rel19", random.Random(f"{name}{seed}"), fullness=0.3 + seed % 3 / 4)
             event = maker.event(api, name)
             if openapi.errors(event, api.openapi_file, api.event_type, "rel19"):
@@ -214,7 +220,7 @@ def test_valid_events_of_release_19_have_no_deviation_and_lose_nothing(api):
             assert record.topic == api.topic(name if api.event(name) else "OTHER")
             laws.nothing_lost(event, read_single_object(record.value))
             laws.nothing_invented(event, read_single_object(record.value))
-        assert valid >= 10, name
+        assert valid >= len(seeds(10)), name
 
 
 @pytest.mark.parametrize("api", APIS.values(), ids=APIS)

@@ -17,7 +17,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         *(f"bridge.commands.{module.name}" for module in pkgutil.iter_modules(commands.__path__)),
-        *("bridge.models.generated.smf", "uvloop", __name__),
+        *("uvloop", "tests.support.warm", __name__),
     ]
 )
 
