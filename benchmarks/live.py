@@ -21,7 +21,7 @@ from bridge.analytics import sql
 from bridge.analytics.engines.common import Where
 
 _UES = 100_000
-_HISTORIES = (10, 240)  # minutes
+_HISTORIES = (5, 120)  # minutes
 _WATCHED = 180  # seconds
 _LAST_HOUR = "SELECT * FROM slice_minute WHERE minute > now() - 3600"
 
