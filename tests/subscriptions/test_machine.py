@@ -203,6 +203,12 @@ def test_no_renewal_is_planned_where_none_can_help(expiry, ends):
     assert (lease and lease.renew_at) is None
 
 
+def test_lease_counts_from_its_answer_however_late_that_is_stored():
+    answered = Granted(RESOURCE, Grant(NOW + 130, 200, timed_at=NOW - 70), NOW - 70)
+    lease = after(case_with({}, BLANK), answered).held.lease
+    assert lease.renew_at <= NOW + 80 and lease.ends == NOW + 130
+
+
 def test_expiry_that_seems_past_is_renewed_often_until_that_shows_no_effect():
     entry = after(case_with({}, BLANK), Granted(RESOURCE, Grant(NOW - 1), NOW))
     assert (entry.held.lease.ends, entry.held.lease.renew_at) == (None, NOW + 5)

@@ -40,7 +40,8 @@ BROKEN = BROKEN_IN_THE_FIRST_RELEASE | BROKEN_IN_THE_SECOND_RELEASE | BROKEN_IN_
 
 # One story of each kind. In that of seed 833 the NRF has dropped a working producer, and then
 # one GET fails. In that of seed 179 a UE moves once more, and its old AMF's 404 comes before the notice.
-@pytest.mark.parametrize("seed", [833, 179, 2, 6], ids=["plain", "mobility", "fleet", "set"])
+# In that of seed 102 a POST's answer waits for Kafka through much of its lease.
+@pytest.mark.parametrize("seed", [833, 179, 102, 6], ids=["plain", "mobility", "fleet", "set"])
 @pytest.mark.slow
 async def test_no_law_is_broken(seed):
     ran = await run(sys.executable, "-m", MODEL, "--seed", seed, "--steps", 100, cwd=ROOT)

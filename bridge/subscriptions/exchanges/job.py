@@ -166,7 +166,8 @@ class Job:
         grant = answers.grant(reply, self.subscribing)
         if self.api.name in DIALECTS[self.goal.source.dialect].ignores_expiry:
             return grant._replace(expiry=None)
-        return answers.timed(grant, reply, time.time(), clock.now() + self.context.wall_offset)
+        now = clock.now()
+        return answers.timed(grant, reply, time.time(), now + self.context.wall_offset)._replace(timed_at=now)
 
     async def publish_reports(self, reply: Reply, source: Source) -> str | None:
         """Publish the events inside an answer. Gives a remark if any were lost."""

@@ -130,7 +130,7 @@ def orphaned(entry: Entry, more: int, now: float) -> Entry:
 
 def leased(case: Case, held: Held, grant: Grant) -> Held:
     """The producer has shown this expiry, or none. Its renewal is scheduled."""
-    lease, goal, now = held.lease, case.goal, case.now
+    lease, goal, since = held.lease, case.goal, grant.timed_at or case.now
     if grant.expiry is None:
         return replace(held, lease=None)
     if lease and lease.shown == grant.expiry:
@@ -140,6 +140,6 @@ def leased(case: Case, held: Held, grant: Grant) -> Held:
     if grant.lifetime is None:
         ends, pause = None, min(goal.check_every, pauses.BLIND_RENEWAL)
     else:
-        ends, pause = now + grant.lifetime, pauses.until_renewal(grant.lifetime, case.share())
-    renew_at = None if goal.ends_by(grant.expiry) else now + pause
-    return replace(held, lease=Lease(grant.expiry, now, ends, renew_at))
+        ends, pause = since + grant.lifetime, pauses.until_renewal(grant.lifetime, case.share())
+    renew_at = None if goal.ends_by(grant.expiry) else since + pause
+    return replace(held, lease=Lease(grant.expiry, since, ends, renew_at))

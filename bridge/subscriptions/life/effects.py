@@ -77,11 +77,12 @@ class Grant(NamedTuple):
     """What an answer says of the subscription."""
 
     expiry: float | None = None  # by the producer's clock
-    lifetime: float | None = None  # from now until then; None if that seems to be past
+    lifetime: float | None = None  # from `timed_at` until then; None if that seems to be past
     features: str | None = None
     events: tuple[str, ...] = ()  # that it shows; an AMF refuses one by leaving it out
     known: bool = True  # False for an answer that does not show the subscription, such as a 204
     clock_ahead: float = 0  # how far the producer's clock is ahead of ours, as far as the answer shows
+    timed_at: float | None = None  # when the answer came, if not now: it may have waited for Kafka
 
 
 @dataclass(frozen=True, slots=True)
