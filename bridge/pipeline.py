@@ -8,15 +8,15 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter, itemgetter
-from typing import NamedTuple
 
 import tenacity
 
 from bridge import metrics
-from bridge.avro.catalog import DEAD_LETTER, USAGE, Record
+from bridge.avro.catalog import USAGE, Record
 from bridge.capture import Capture
 from bridge.config.settings import Settings
 from bridge.errors import Problem, Transient
@@ -38,11 +38,11 @@ _ORIGIN, _TOPIC = attrgetter("source", "minute"), itemgetter(0)
 _INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
-class Prepared(NamedTuple):
+@dataclass(slots=True)
+class Prepared:
     """All that is to be published of one notification. It has either `decoded` or `error`."""
 
     records: list[Record]
-    topics: frozenset[str]
     size: int  # that the records take in memory
     decoded: Decoded | None = None
     error: Exception | None = None
@@ -130,25 +130,20 @@ class Pipeline:
     def _with_letters(
         self, outcome: Decoded | Exception, body: Body, source: Source, receipt: Receipt
     ) -> Prepared:
-        about = body.received, body.encoding, source, receipt
         if isinstance(outcome, Decoded):
-            prepared = Prepared(outcome.records + outcome.derived, outcome.topics, outcome.size, outcome)
-            letter = dead_letters.for_events(outcome.unusable, *about) if outcome.unusable else None
+            prepared = Prepared(outcome.records + outcome.derived, outcome.size, outcome)
+            if not outcome.unusable:
+                return prepared
+            letter = dead_letters.for_events(outcome.unusable, body.received, body.encoding, source, receipt)
         else:
-            prepared = Prepared([], frozenset(), 0, error=outcome)
-            kept = isinstance(outcome, Problem) and not isinstance(outcome, TooLarge)
-            letter = (
-                dead_letters.for_refusal(outcome, *about) if kept and isinstance(outcome, Problem) else None
-            )
-        if letter is None:
-            return prepared
-        letters = [
-            record._replace(headers=receipt.headers) for record in self._publisher.dead_letter_records(letter)
-        ]
-        size = prepared.size + len(body.received)
-        return prepared._replace(
-            records=prepared.records + letters, topics=prepared.topics | {DEAD_LETTER}, size=size
-        )
+            prepared = Prepared([], 0, error=outcome)
+            if not isinstance(outcome, Problem) or isinstance(outcome, TooLarge):
+                return prepared
+            letter = dead_letters.for_refusal(outcome, body.received, body.encoding, source, receipt)
+        for record in self._publisher.dead_letter_records(letter):
+            prepared.records.append(record._replace(headers=receipt.headers))
+        prepared.size += len(body.received)
+        return prepared
 
     def publish(self, batch: Iterable[Prepared]) -> dict[str, asyncio.Future[None]]:
         """Queue the records of these notifications. Gives a future for each topic."""

@@ -26,14 +26,17 @@ def too_large(limit: int) -> Problem:
 class Body:
     """A notification as it came. It is inflated only as far as it is asked for, and only once."""
 
+    encoding: str | None = None
+    _inflating: Iterator[bytes] | None = None
+    _problem: Problem | None = None  # that inflating it has met
+
     def __init__(self, received: bytes, headers: Mapping[bytes, bytes], largest: int) -> None:
         self.received = received
         self.headers = headers
-        named = headers.get(b"content-encoding")
-        self.encoding = encoding_of(named.decode("latin-1")) if named else None
-        self._inflating = gunzip(received, largest) if self.encoding == "gzip" else None
-        self._start: list[bytes] = []  # that has been inflated
-        self._problem: Problem | None = None  # that inflating it has met
+        if named := headers.get(b"content-encoding"):
+            self.encoding = encoding_of(named.decode("latin-1"))
+            self._inflating = gunzip(received, largest) if self.encoding == "gzip" else None
+            self._start: list[bytes] = []  # that has been inflated
 
     def is_small(self) -> bool:
         size = 0
@@ -43,7 +46,7 @@ class Body:
                 size += len(part) or 100  # an empty member takes time too
         except Problem as problem:
             self._problem = problem
-        return max(size, len(self.received)) <= SMALL
+        return size <= SMALL and len(self.received) <= SMALL
 
     def plain(self) -> bytes:
         """The whole body, inflated. Raises Problem."""

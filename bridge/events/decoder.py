@@ -2,7 +2,6 @@
 
 from collections.abc import Container, Iterable
 from dataclasses import replace
-from operator import itemgetter
 from typing import NamedTuple
 
 from bridge.avro import catalog
@@ -27,7 +26,6 @@ _GROWTH = 8  # times the body's size
 _ALLOWANCE = 1_000_000  # bytes more, for any body
 _OVERHEAD = 200  # bytes that a record takes in memory beside its value
 _MAX_SIGNALS = 20
-_TOPIC = itemgetter(0)
 
 
 class Fault(NamedTuple):
@@ -52,7 +50,6 @@ class Decoded:
         "signals",
         "size",
         "source",
-        "topics",
         "unusable",
     )
 
@@ -60,7 +57,6 @@ class Decoded:
         self.source = source
         self.minute = minute  # of its receipt
         self.records: list[Record] = []  # one for each usable event
-        self.topics: frozenset[str] = frozenset()  # of those and the derived ones
         self.derived: list[Record] = []
         self.deviations: list[str] = []  # pointers, with `*` for the name of an unknown attribute
         self.sample: dict[str, str] | None = None  # one event's deviations, with the text received
@@ -102,7 +98,6 @@ class Decoder:
         decoded.size = len(body) * _GROWTH + _ALLOWANCE - room
         if receipt.headers:
             decoded.size += MOST_BYTES * (len(decoded.records) + len(decoded.derived))
-        decoded.topics = frozenset(map(_TOPIC, decoded.records + decoded.derived))
         return decoded
 
     def _source_of(self, envelope: Envelope, carrier: Source) -> Source:
@@ -129,17 +124,18 @@ class Decoder:
         large: bool,
     ) -> int:
         """Add one envelope's events, numbered from `first`. Gives how many bytes of `room` are left."""
-        api, events, notif_id, ack_uri, shared, _, _ = envelope
-        micros, stem, timestamp, headers = (
-            receipt.micros,
-            receipt.stem,
-            receipt.micros // 1000,
-            receipt.headers,
+        api, notif_id, ack_uri, shared = (
+            envelope.api,
+            envelope.notif_id,
+            envelope.ack_uri,
+            envelope.deviations,
         )
+        micros, stem, headers = receipt.micros, receipt.stem, receipt.headers
+        timestamp = micros // 1000
         if api.subscribing.layout.unique_ids and source.is_named_by(notif_id):
             notif_id = source.subscription
         readers = readers_of(api.name, source.dialect, source.scope)
-        for index, raw in enumerate(events, first):
+        for index, raw in enumerate(envelope.events, first):
             if only is not None and index not in only:
                 continue
             try:

@@ -1,6 +1,7 @@
 """The notification around the events: which API it is of, its list of events, and its own attributes."""
 
-from typing import Any, NamedTuple, TypeGuard
+from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
 
 from bridge.errors import Problem
 from bridge.events.jsontext import MAX_DEPTH, dump, is_text
@@ -10,7 +11,8 @@ from bridge.services.api import Api
 _MAX_TEXT = 4096  # of notifId and ackUri, which are copied into every record
 
 
-class Envelope(NamedTuple):
+@dataclass(slots=True)
+class Envelope:
     api: Api
     events: list[Any]
     notif_id: str | None
@@ -39,7 +41,7 @@ def _bundled(item: Any, api: Api, index: int) -> Envelope:
     if type(item) is not dict or not item.get(api.events_at) or type(item[api.events_at]) not in (list, dict):
         return Envelope(api, [None], None, None, {}, f"/{index}")
     uri = item.get(api.uri_at)
-    return _one(item, api)._replace(at=f"/{index}", notif_uri=uri if _is_short_text(uri) else None)
+    return replace(_one(item, api), at=f"/{index}", notif_uri=uri if _is_short_text(uri) else None)
 
 
 def _one(document: dict[str, Any], api: Api) -> Envelope:

@@ -77,7 +77,7 @@ class Receipt:
 
     @staticmethod
     def now() -> "Receipt":
-        return Receipt(time.time_ns() // 1000, stem_of(f"{random.getrandbits(96):024x}"))
+        return Receipt(time.time_ns() // 1000, stem_of(random.randbytes(12).hex()))
 
 
 def stem_of(digits: str) -> str:

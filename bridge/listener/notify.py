@@ -5,6 +5,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from bridge import metrics
@@ -21,6 +22,7 @@ from bridge.pipeline import Pipeline, Prepared
 from bridge.tasks import Tasks, all_of
 
 _ACCEPTED = Answer(204)
+_TOPIC = itemgetter(0)
 
 
 class Routing(NamedTuple):
@@ -73,33 +75,27 @@ class NotifyHandler:
 
     def _decode_and_publish(self) -> None:
         """Records can be far larger than their bodies, so requests wait while those fill half the budget."""
-        batch: list[tuple[Request, Prepared]] = []
-        while self._waiting and self._records_size < self.budget.size // 2:
+        # Each request waits for its own topics only, and those with the same ones are answered together.
+        alike: dict[frozenset[str], dict[Request, Prepared]] = defaultdict(dict)
+        in_order, most = [], self.budget.size // 2
+        while self._waiting and self._records_size < most:
             request, respond = self._waiting.popleft()
             body = Body(request.body, request.headers, self._largest)
             if body.is_small():
-                batch.append((request, prepared := self._pipeline.prepare(body, request.route)))
+                in_order.append(prepared := self._pipeline.prepare(body, request.route))
+                alike[frozenset(map(_TOPIC, prepared.records))][request] = prepared
                 self._records_size += prepared.size
                 self.budget.charge(request, prepared.size)
             else:
                 self._tasks.start(self._take_large(request, body, respond))
-        if not batch:
-            return
-        # Each request waits for its own topics only, and those with the same ones are answered together.
-        durable = self._pipeline.publish(prepared for _, prepared in batch)
-        alike: dict[frozenset[str], list[tuple[Request, Prepared]]] = defaultdict(list)
-        for pair in batch:
-            alike[pair[1].topics].append(pair)
-        for topics, pairs in alike.items():
-            all_of([durable[topic] for topic in topics]).add_done_callback(
-                partial(self._stored, pairs, respond)
-            )
+        durable = self._pipeline.publish(in_order) if in_order else {}
+        for topics, batch in alike.items():
+            stored = all_of([durable[topic] for topic in topics])
+            stored.add_done_callback(partial(self._stored, batch, respond))
 
-    def _stored(
-        self, pairs: list[tuple[Request, Prepared]], respond: Respond, durable: asyncio.Future[Any]
-    ) -> None:
-        self._records_size -= sum(prepared.size for _, prepared in pairs)
-        self._answer(pairs, respond, durable)
+    def _stored(self, batch: dict[Request, Prepared], respond: Respond, durable: asyncio.Future[Any]) -> None:
+        self._records_size -= sum([prepared.size for prepared in batch.values()])
+        self._answer(batch, respond, durable)
         if self._waiting:
             self._decode_and_publish()
 
@@ -110,19 +106,16 @@ class NotifyHandler:
         """
         async with self._pipeline.preparing_large(body, request.route) as prepared:
             await asyncio.wait([durable := all_of(list(self._pipeline.publish([prepared]).values()))])
-            self._answer([(request, prepared)], respond, durable)
+            self._answer({request: prepared}, respond, durable)
 
-    def _answer(
-        self, pairs: list[tuple[Request, Prepared]], respond: Respond, durable: asyncio.Future[Any]
-    ) -> None:
+    def _answer(self, batch: dict[Request, Prepared], respond: Respond, durable: asyncio.Future[Any]) -> None:
         if error := Transient("stopping") if durable.cancelled() else durable.exception():
-            requests = [request for request, _ in pairs]
-            respond(requests, self._counted(requests, error))
+            respond([*batch], self._counted([*batch], error))
             return
-        self._pipeline.count(prepared.decoded for _, prepared in pairs if prepared.decoded)
-        accepted = [request for request, prepared in pairs if prepared.decoded]
-        respond(accepted, self._counted(accepted, None))
-        for request, prepared in pairs if len(accepted) < len(pairs) else ():
+        taken = {request: prepared.decoded for request, prepared in batch.items() if prepared.decoded}
+        self._pipeline.count(taken.values())
+        respond([*taken], self._counted([*taken], None))
+        for request, prepared in batch.items() if len(taken) < len(batch) else ():
             if prepared.error:
                 respond([request], self._counted([request], prepared.error))
 

@@ -410,7 +410,7 @@ def test_limits_on_values_count_what_is_outside_strings(make, limit):
 @pytest.mark.parametrize("name", ["pdu_ses_est", "PDU_SES_EST ", " Pdu-Ses-Est"])
 def test_misspelt_event_reaches_its_own_topic_with_a_deviation(name):
     body = notification("smf", established(), established(event=name))
-    assert decode(body).topics == {"smf.pdu-ses-est"}
+    assert {record.topic for record in decode(body).records} == {"smf.pdu-ses-est"}
     assert [(r["event"], r["deviations"]) for r in rows(body)] == [
         ("PDU_SES_EST", {}),
         ("PDU_SES_EST", {"/event": f'"{name}"'}),
