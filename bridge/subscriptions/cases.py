@@ -19,6 +19,7 @@ def case_of(slot: str, goals: Goals, store: Store, otherwise: Goal | None = None
             return None
         entry = Entry(slot, goal.source.producer)
     place = entry.resource.place if entry.resource else goal and Place.of(goal.source)
+    place = place or next((each.resource.place for each in entry.leftovers), None)
     subscription = goals.settings.subscriptions.get(entry.subscription)
     return Case(
         entry,

@@ -10,7 +10,18 @@ from bridge.nrf.profiles import Instance
 from bridge.replicas.evidence import Deliveries
 from bridge.subscriptions.life import machine
 from bridge.subscriptions.life.case import Case, NrfListing
-from bridge.subscriptions.life.effects import Delete, Failed, Grant, Granted, Missing, Post, Put, Read, Renew
+from bridge.subscriptions.life.effects import (
+    Delete,
+    Deleted,
+    Failed,
+    Grant,
+    Granted,
+    Missing,
+    Post,
+    Put,
+    Read,
+    Renew,
+)
 from bridge.subscriptions.life.shown import shown
 from bridge.subscriptions.life.states import (
     Active,
@@ -207,6 +218,16 @@ def test_lease_counts_from_its_answer_however_late_that_is_stored():
     answered = Granted(RESOURCE, Grant(NOW + 130, 200, timed_at=NOW - 70), NOW - 70)
     lease = after(case_with({}, BLANK), answered).held.lease
     assert lease.renew_at <= NOW + 80 and lease.ends == NOW + 130
+
+
+def test_bare_404_to_a_delete_is_believed_only_the_third_time():
+    case, times = case_with({}, leftover()), []
+    while case.entry.leftovers:
+        due = replace(case, now=max(NOW, case.entry.leftovers[0].retry_at))
+        effect = Delete(case.entry.leftovers[0])
+        case = replace(case, entry=machine.answer(due, effect, Deleted(surely=False)).entry)
+        times.append(due.now - NOW)
+    assert times == [0, 50, 100]
 
 
 def test_expiry_that_seems_past_is_renewed_often_until_that_shows_no_effect():

@@ -23,25 +23,27 @@ async def delete(context: Context, leftover: Leftover) -> Deleted:
     """
     resource = context.located(leftover.resource)
     options = context.options(resource.place)
-    subscribing = APIS[options.service].subscribing
+    subscribing, last = APIS[options.service].subscribing, None
     if subscribing.patches:
         ours = not leftover.doubtful or len(resource.url.rpartition("/")[2]) >= _UNIQUE_ID
     else:
-        found = await context.call(resource, "GET")
-        if not found.ok and isinstance(failure := found.failure(), Transient):
+        last = await context.call(resource, "GET")
+        if not last.ok and isinstance(failure := last.failure(), Transient):
             raise failure
-        anothers = answers.other_notif_uri(found, subscribing, resource.notif_uri)
-        ours = not anothers and (found.ok or not leftover.doubtful)
+        anothers = answers.other_notif_uri(last, subscribing, resource.notif_uri)
+        ours = not anothers and (last.ok or not leftover.doubtful)
     if ours:
-        await remove(options, partial(context.call, resource, "DELETE"))
-    return Deleted()
+        last = await remove(options, partial(context.call, resource, "DELETE"))
+    return Deleted(surely=last is None or last.ok or last.cause == "SUBSCRIPTION_NOT_FOUND")
 
 
-async def remove(producer: Producer, send: Callable[[], Awaitable[Reply]]) -> None:
-    by_event = producer.service in DIALECTS[producer.dialect].deletes_by_event
+async def remove(producer: Producer, send: Callable[[], Awaitable[Reply]]) -> Reply:
+    """Gives the first answer. Some producers need one DELETE for each event."""
+    by_event, replies = producer.service in DIALECTS[producer.dialect].deletes_by_event, []
     for _ in APIS[producer.service].events if by_event else [None]:
-        reply = await send()
+        replies.append(reply := await send())
         if answers.is_missing(reply):
-            return
+            break
         if not reply.ok:
             raise reply.failure()
+    return replies[0]

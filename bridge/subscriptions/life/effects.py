@@ -129,7 +129,7 @@ class Located(Outcome):
 
 @dataclass(frozen=True, slots=True)
 class Deleted(Outcome):
-    pass
+    surely: bool = True  # False after a bare 404, which may be a proxy's
 
 
 @dataclass(frozen=True, slots=True)

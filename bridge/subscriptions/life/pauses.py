@@ -7,6 +7,7 @@ BLIND_RENEWAL = 5.0  # between renewals of a lease whose length we cannot tell
 COUNTING = 3.0  # for the replicas to share how many reports they have had
 MOVING = 5.0  # for the AMF that a subscription has moved to, to tell us
 FIRST_READ_AGAIN = 2.0
+SECOND_LOOK = 50.0  # for a subscription whose DELETE got a bare 404
 
 
 def backoff(failures: int) -> float:

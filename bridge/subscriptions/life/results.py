@@ -38,6 +38,7 @@ from bridge.subscriptions.life.states import (
     Failure,
     Held,
     Lease,
+    Leftover,
     Live,
     Order,
     Pending,
@@ -53,6 +54,7 @@ from bridge.subscriptions.life.states import (
 
 _MOST_DELETES = 130  # about an hour
 _MOST_REFUSED_DELETES = 6
+_SECOND_LOOKS = 2
 
 
 def discard(case: Case, effect: Towards, outcome: Outcome) -> Step:
@@ -373,16 +375,24 @@ def _branched(case: Case, entry: Entry, held: Held, there: Resource) -> Entry:
 # DELETE.
 
 
-def deleted(case: Case, effect: Delete, outcome: Deleted | Failed) -> Step:
-    entry = case.entry
-    others = tuple(each for each in entry.leftovers if each.resource != effect.leftover.resource)
+def _without(entry: Entry, leftover: Leftover) -> Entry:
+    others = tuple(each for each in entry.leftovers if each.resource != leftover.resource)
     emptying = tuple(generation for generation in entry.emptying if generation == entry.generation)
-    return Step(replace(entry, leftovers=others, emptying=emptying))
+    return replace(entry, leftovers=others, emptying=emptying)
+
+
+def deleted(case: Case, effect: Delete, outcome: Deleted) -> Step:
+    """A bare 404 for a subscription that was not thought lost may be a proxy's, so it is looked for again."""
+    leftover, entry = effect.leftover, _without(case.entry, effect.leftover)
+    surprising = case.producer.reads is Reads.YES and (leftover.attempts or not leftover.doubtful)
+    if outcome.surely or not surprising or leftover.attempts >= _SECOND_LOOKS:
+        return Step(entry)
+    again = Leftover(leftover.resource, True, leftover.attempts + 1, case.now + pauses.SECOND_LOOK)
+    return Step(edits.discarding(entry, again))
 
 
 def not_deleted(case: Case, effect: Delete, outcome: Failed) -> Step:
-    leftover, error, entry = effect.leftover, outcome.error, deleted(case, effect, outcome).entry
-    assert entry
+    leftover, error, entry = effect.leftover, outcome.error, _without(case.entry, effect.leftover)
     if leftover.attempts >= (_MOST_DELETES if isinstance(error, Transient) else _MOST_REFUSED_DELETES):
         return Step(entry, news=(News("incident", f"has an old one that could not be deleted: {error}"),))
     retry_at = case.now + max(pauses.backoff(leftover.attempts), error.retry_after)
