@@ -2,7 +2,8 @@
 
 Each UE reports once a minute. In each minute one in fifty begins a new session, one in twenty changes its
 cell, and one in ten has its delay measured. Rows are inserted in place of the Kafka engine's, every five
-seconds.
+seconds. The query for the last hour reads only the minutes, so the newest is copied back in time for it, to
+make first an hour and then a day of them.
 """
 
 import asyncio
@@ -23,7 +24,11 @@ from bridge.analytics.engines.common import Where
 _UES = 100_000
 _HISTORIES = (5, 120)  # minutes
 _WATCHED = 180  # seconds
-_LAST_HOUR = "SELECT * FROM slice_minute WHERE minute > now() - 3600"
+_LAST_HOUR = "SELECT * FROM slice_minute WHERE minute > {newest} - 3600"
+_COPY_BACK = """INSERT INTO live_minutes (minute, computedAt, figures)
+  SELECT minute - 60 * back AS earlier, computedAt, figures
+  FROM live_minutes FINAL ARRAY JOIN range({minutes}) AS back
+  WHERE minute = {newest} AND earlier < (SELECT min(minute) FROM live_minutes)"""
 
 # Report n is of UE n % _UES, in the minute n // _UES.
 _REPORTS = f"""(SELECT number % {_UES} AS ue, intDiv(number, {_UES}) AS tick,
@@ -105,12 +110,17 @@ def _run(minutes: int) -> dict[str, float]:
         == _UES * 10_000
     )
 
-    def timed() -> float:
-        started = time.perf_counter()
-        database.query(_LAST_HOUR)
-        return time.perf_counter() - started
+    def last_hour(history: int) -> float:
+        database.query(_COPY_BACK.format(minutes=history, newest=seen))
+        times = []
+        for _ in range(50):
+            started = time.perf_counter()
+            database.query(_LAST_HOUR.format(newest=seen))
+            times.append(time.perf_counter() - started)
+        return median(times)
 
-    return costs | {"query": median(timed() for _ in range(50))}
+    database.query("SYSTEM STOP VIEWS")
+    return costs | {"of an hour": last_hour(60), "of a day": last_hour(24 * 60)}
 
 
 async def measure(arena: Arena) -> list[list[str]]:
@@ -122,13 +132,12 @@ async def measure(arena: Arena) -> list[list[str]]:
         runs.append(json.loads((await process.communicate())[0]))
     short, long = runs
     report.table(
-        ["History, minutes", "CPU s a minute", "Of that, inserting", "Last hour, ms", "A minute's delay, s"],
+        ["History, minutes", "CPU s a minute", "Of that, inserting", "A minute's delay, s"],
         (
             [
                 minutes,
                 f"{run['cpu']:.1f}",
                 f"{run['inserting']:.1f}",
-                f"{run['query'] * 1000:.0f}",
                 f"{run['delay']:.0f}",
             ]
             for minutes, run in zip(_HISTORIES, runs, strict=True)
@@ -137,7 +146,11 @@ async def measure(arena: Arena) -> list[list[str]]:
     return [
         report.target("Live tables, CPU a minute", short["cpu"] * 1000, at_most=6000, unit=" ms"),
         report.target("That with 24 times the history", long["cpu"] / short["cpu"], at_most=1.3),
-        report.target("The last hour with 24 times the history", long["query"] / short["query"], at_most=1.3),
+        report.target(
+            f"The last hour of a day, against one hour's {short['of an hour'] * 1000:.0f} ms",
+            short["of a day"] / short["of an hour"],
+            at_most=1.3,
+        ),
         report.target(
             "From a minute's end to its row", max(run["delay"] for run in runs), at_most=120, unit=" s"
         ),

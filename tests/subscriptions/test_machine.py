@@ -21,6 +21,7 @@ from bridge.subscriptions.life.effects import (
     Put,
     Read,
     Renew,
+    Urgency,
 )
 from bridge.subscriptions.life.shown import shown
 from bridge.subscriptions.life.states import (
@@ -224,7 +225,7 @@ def test_bare_404_to_a_delete_is_believed_only_the_third_time():
     case, times = case_with({}, leftover()), []
     while case.entry.leftovers:
         due = replace(case, now=max(NOW, case.entry.leftovers[0].retry_at))
-        effect = Delete(case.entry.leftovers[0])
+        effect = Delete(Urgency.CHANGE, case.entry.leftovers[0])
         case = replace(case, entry=machine.answer(due, effect, Deleted(surely=False)).entry)
         times.append(due.now - NOW)
     assert times == [0, 50, 100]
