@@ -71,6 +71,8 @@ class Story:
 
     def knowable(self):
         traits = self.producer.traits
+        if traits.reports == "huge answer" and traits.lifetime and not traits.ids:
+            return False  # its expiry is cut off, and it has no URL to ask at
         silence = all("silence" in wanted and "notifFlag" not in wanted for wanted in self.wanted.values())
         # An AMF is probed by setting its expiry again, which a counted subscription may not have.
         endless = all("maxReportNbr" not in wanted for wanted in self.wanted.values())
