@@ -43,7 +43,7 @@ WITH
   -- The sessions that overlap its period. If none clearly does, those that a difference of two seconds between clocks may hide.
   matched AS (
     SELECT *, arrayFilter(h -> h.5 < till + 2 AND h.6 > since - 2 AND ifNull(startsWith(lower(h.2), lower(dnn)), true), known) AS near,
-      arrayFilter(h -> least(h.6, till) - greatest(h.5, since) > least(2, (till - since) / 2), near) AS within,
+      least(2, (till - since) / 2) AS margin, arrayFilter(h -> h.5 < till - margin AND h.6 > since + margin, near) AS within,
       if(empty(within) AND kind != 'handover', near, within) AS fitting, arrayDistinct(arrayMap(h -> toString(h.3), fitting)) AS slices
     FROM happenings LEFT JOIN holders USING (name)
     WHERE till > beginning AND till <= ending
