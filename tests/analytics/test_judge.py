@@ -11,6 +11,11 @@ SEEDS = [
     242,  # a session of 0.3 s is released before its start, just after another such
     290,  # an address changes hands just as one of its two holders reports
 ]
+LIVE_SEEDS = [
+    127,  # a session of another slice has the address for 0.3 s of a period
+    154,  # two UEs with one address have running totals
+    178,  # two subscriptions tell of one start at the same instant
+]
 
 
 @pytest.mark.slow
@@ -21,9 +26,8 @@ async def test_views_break_no_law(tmp_path):
 @pytest.mark.long
 async def test_views_break_no_law_in_any_engine_whatever_befalls_the_feed(tmp_path):
     of_each_fate = {Network(seed).traits.fate: seed for seed in range(300, 0, -1)}.values()
-    brief_holder = 127  # a session of another slice has the address for 0.3 s of a period
     engines = list(dict.fromkeys(["duckdb", *ENGINES]))
-    assert await trial(sorted({*range(4), brief_holder, *SEEDS, *of_each_fate}), tmp_path, engines) == []
+    assert await trial(sorted({*range(4), *SEEDS, *LIVE_SEEDS, *of_each_fate}), tmp_path, engines) == []
 
 
 @pytest.mark.long

@@ -34,19 +34,19 @@ WITH
       kind != 'RELEASE' AND ifNull(anyOrNull(kind) OVER before != 'RELEASE' AND anyOrNull(cutOff) OVER before > at, false)
         AND (kind = 'CHANGE' OR (anyOrNull(address) OVER before = address AND (NOT seen OR at - anyOrNull(at) OVER before < 2))) AS goesOn
     FROM bounded
-    WINDOW in_slot AS (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE'),
-      before AS (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE' ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING)
+    WINDOW in_slot AS (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE', received, feed),
+      before AS (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE', received, feed ROWS BETWEEN 1 PRECEDING AND 1 PRECEDING)
   ),
   numbered AS (
-    SELECT *, countIf(NOT goesOn) OVER (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE' ROWS UNBOUNDED PRECEDING) AS number
+    SELECT *, countIf(NOT goesOn) OVER (PARTITION BY ue, slot ORDER BY at, kind != 'RELEASE', kind = 'CHANGE', received, feed ROWS UNBOUNDED PRECEDING) AS number
     FROM marked
   )
 SELECT ue, slot, feed, any(numbered.dnn) OVER whole AS dnn, any(numbered.sst) OVER whole AS sst, any(numbered.sd) OVER whole AS sd,
   anyLast(numbered.ipv4) OVER so_far AS ipv4, anyLast(numbered.ipv6) OVER so_far AS ipv6,
   any(began) OVER so_far AS started, any(seen) OVER so_far AS startSeen, at AS since, until AS till
 FROM numbered
-WINDOW so_far AS (PARTITION BY ue, slot, number ORDER BY at, kind = 'CHANGE' ROWS UNBOUNDED PRECEDING),
-  whole AS (PARTITION BY ue, slot, number ORDER BY at, kind = 'CHANGE' ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
+WINDOW so_far AS (PARTITION BY ue, slot, number ORDER BY at, kind = 'CHANGE', received, feed ROWS UNBOUNDED PRECEDING),
+  whole AS (PARTITION BY ue, slot, number ORDER BY at, kind = 'CHANGE', received, feed ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
 QUALIFY any(kind) OVER so_far IN ('OPEN', 'START')
 UNION ALL
 -- Those that ended in the last hour, for the reports whose periods reach back to them.

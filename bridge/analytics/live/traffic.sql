@@ -18,7 +18,7 @@ WITH
       ifNull(coalesce(concat(coalesce(supi, gpsi), '/', toString(pduSeId)), ueIpv4Addr,
         if(ueIpv6Prefix LIKE '%:%', concat(cutIPv6(IPv6StringToNumOrDefault(splitByChar('/', ifNull(ueIpv6Prefix, ''))[1]), 8, 0), '/64'), ueIpv6Prefix),
         ueMacAddr, supi, gpsi), '') AS name,
-      concat(source, ' ', ifNull(producerInstance, producer), ' ', name, ' ', lower(ifNull(dnn, ''))) AS series,
+      concat(source, ' ', ifNull(producerInstance, producer), ' ', name, ' ', lower(ifNull(dnn, '')), ifNull(supi, '')) AS series,
       toFloat64(startTime) AS statedStart, toFloat64(receivedAt) AS received, toFloat64(coalesce(endTime, timeStamp)) AS statedEnd,
       if(ifNull(statedEnd - received BETWEEN -65 AND 5, false), assumeNotNull(statedEnd), received) AS till,
       [ifNull(ulBytes, 0), ifNull(dlBytes, 0), assumeNotNull(coalesce(totalBytes, ulBytes, dlBytes))] AS counts
@@ -42,7 +42,9 @@ QUALIFY subscription = any(subscription) OVER (PARTITION BY series ORDER BY whol
 -- The bytes of each report's own period. Reports that share a start, or say so, are running totals.
 -- Those from before the window have no `source`.
 CREATE OR REPLACE VIEW live_traffic AS
-SELECT series, subscription, whole, statedStart, counts, row_number() OVER (PARTITION BY series ORDER BY till DESC) = 1 AS isLast,
+SELECT series, subscription, whole, statedStart, counts,
+  row_number() OVER (PARTITION BY series ORDER BY till DESC) = 1
+    OR (running AND row_number() OVER (PARTITION BY series, statedStart ORDER BY till DESC) = 1) AS isLast,
   name, source, dnn, samplePercent, till, ifNull(if(running, tillBefore, statedStart), till - 60) AS since,
   if(running AND counts[3] >= countsBefore[3], arrayMap((own, earlier) -> own - earlier, counts, countsBefore), counts) AS bytes,
   ifNull(cumulative, false) AND NOT running AND statedStart IS NULL AS isFirstTotal

@@ -62,7 +62,8 @@ class Case:
             reports = [report for report in self.telling.reports if report.source == source]
             least = most = told(reports)
             if source == SMF:  # a count whose start was missed gives only its growth
-                hurt = {session.ue for session in self.network.sessions if session.hurt}
+                unseen = self.telling.begun_in_a_snapshot
+                hurt = {s.ue for s in self.network.sessions if s.hurt or s in unseen}
                 least = told(r for r in reports if r.spans[0][0].session.ue not in hurt)
             elif source == UPF and traits.lossy and ragged:
                 least = max(

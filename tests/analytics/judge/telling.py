@@ -34,6 +34,7 @@ class Telling:
         self._feeds = ["sessions"] + ["again"] * (self.traits.second_feed != "none")
         self.session_feeds = [(feed, f"smf-{smf}") for feed in self._feeds for smf in range(self.traits.smfs)]
         self.named_macs, self.named_gpsis = set(), set()
+        self.begun_in_a_snapshot = set()  # sessions whose start cannot be told from an old one's
         self._starts = {}  # by session: what tells of it with one of its addresses
         for session in network.sessions:
             self._session(session)
@@ -69,6 +70,8 @@ class Telling:
         """Each open session is told of as if it had just begun."""
         dice, self.dice = self.dice, random.Random(f"{self.network.seed} {at}")
         for session in self.network.sessions:
+            if at - 1000 < session.start < at + 5100:
+                self.begun_in_a_snapshot.add(session)
             if session.start < at < (session.end or LENGTH + 1):
                 holding = next((h for h in session.holdings if h.since <= at < h.till), None)
                 smf, event = f"smf-{self.dice.randrange(self.traits.smfs)}", self._starts[session](holding)
