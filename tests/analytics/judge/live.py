@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from tests.analytics.judge.laws import millis, told
+from tests.analytics.judge.laws import false_completeness, millis, told
 from tests.analytics.judge.network import LENGTH
 from tests.analytics.judge.telling import UPF
 
@@ -88,14 +88,14 @@ def inexact(telling, rows):
                     yield f"{table} has {figure} {found} in minute {minute} at {place}, for {right}"
 
 
-def falsely_complete(bridge, rows):
-    """It may say less than `slice_load`, which law 5 holds to the truth. But it must say something."""
+def falsely_complete(bridge, rows, had_all_come):
+    """Law 5 holds `slice_load` to the truth, and so any minute that claims more. It must claim something."""
     exact = {(row["sst"], row["minute"]): row for row in rows["slice_load"]}
     for row in rows["slice_minute"]:
         start = millis(row["minute"])
         if 0 <= start < LENGTH - 60_000 and (other := exact.get((row["sst"], row["minute"]))):
             if row["complete"] and other["complete"] is False:
-                yield f"{row} is not complete"
+                yield from false_completeness(bridge, {"slice_load": [row]}, had_all_come)
             elif not row["complete"] and bridge.is_sound(start):
                 yield f"{row} lacks nothing"
 

@@ -40,7 +40,7 @@ async def _trial(seeds, directory, engines, release):
     found = []
     for rows in (first, *others):
         if "slice_minute" in rows[ALL]:
-            found += _of_the_live_tables(tellings, bridges, rows)
+            found += _of_the_live_tables(tellings, bridges, rows, second)
     for seed, telling in zip(seeds, tellings, strict=True):
         found += [(seed, *breach) for breach in Case(telling, first[seed]).breaches()]
         if bridges:
@@ -53,7 +53,7 @@ async def _trial(seeds, directory, engines, release):
     return found
 
 
-def _of_the_live_tables(tellings, bridges, rows):
+def _of_the_live_tables(tellings, bridges, rows, had_all_come):
     first = tellings[0].network.seed
     yield from (
         (first, "2: live bytes are conserved", words) for words in live.unconserved(tellings, rows[ALL])
@@ -65,7 +65,9 @@ def _of_the_live_tables(tellings, bridges, rows):
             "3: tidy minutes are exact": live.inexact(telling, rows[seed])
             if live.is_tidy(telling.traits)
             else (),
-            "5: a live minute is complete": live.falsely_complete(bridges[seed], rows[seed])
+            "5: a live minute is complete": live.falsely_complete(
+                bridges[seed], rows[seed], had_all_come[seed]
+            )
             if bridges
             else (),
         }
