@@ -25,6 +25,7 @@ from benchmarks import (
     views,
 )
 from benchmarks.contestants import Arena
+from bridge import logs
 from bridge.errors import BridgeError, Permanent
 from bridge.sandbox.kafka import ApacheKafka
 
@@ -72,6 +73,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=_PARTS)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=3, help="the length of one run")
+    logs.configure("error")
     try:
         uvloop.run(_measure(parser.parse_args()))
     except BridgeError as error:
