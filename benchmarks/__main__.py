@@ -55,17 +55,15 @@ async def _measure(arguments: argparse.Namespace) -> None:
         "live": live.measure,
         "ordered": ordered.measure,
     }
-    targets = []
     with tempfile.TemporaryDirectory(prefix="sbi-bridge-bench-") as home:
         kafka = ApacheKafka(Path(home, "kafka"), java_options=["-Xmx1g"])
         try:
             await kafka.start()
             for part in arguments.only or _PARTS:
                 async with Arena(kafka, Path(home)) as arena:
-                    targets += await parts[part](arena)
+                    report.table(["Measure", "Target", "Result", ""], await parts[part](arena))
         finally:
             kafka.kill()
-    report.table(["Measure", "Target", "Result", ""], targets)
 
 
 def main() -> None:
