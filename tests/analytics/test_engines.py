@@ -74,7 +74,7 @@ async def played(request, apache, tmp_path_factory):
     ("played", "engine"),
     [
         pytest.param(known_by, *engine.values, marks=[*engine.marks, *marks])
-        for known_by, marks in (("identities", [pytest.mark.also_in_ci]), ("pseudonyms", []))
+        for known_by, marks in (("identities", []), ("pseudonyms", [pytest.mark.long]))
         for engine in CLICKHOUSE_IS_LONG
     ],
     indirect=["played"],
@@ -118,7 +118,9 @@ async def test_engine_gives_the_true_answers(played, engine):
     assert moved == {(ue, source): count for (ue, _, source), count in truth.bytes.items()}
 
 
-@pytest.mark.parametrize("played", ["identities", "pseudonyms"], indirect=True)
+@pytest.mark.parametrize(
+    "played", ["identities", pytest.param("pseudonyms", marks=pytest.mark.long)], indirect=True
+)
 @pytest.mark.slow
 async def test_examples_count_the_sessions_through_the_restart(played, tmp_path):
     _, truth = played

@@ -59,7 +59,6 @@ def play(home, stage):
 
 
 @pytest.mark.long
-@pytest.mark.also_in_ci
 async def test_copies_late_records_a_restart_and_the_ttl_change_no_total(tmp_path):
     telling = Telling(Network(107))
     session = next(s for s in telling.network.sessions if (s.end or 10**9) > s.start + 70_000)

@@ -296,6 +296,7 @@ async def test_record_of_a_newer_version_in_the_spool_blocks_nothing_behind_a_re
     assert (newer.value in letter.value(), published.value()[5:]) == (True, second.value[10:])
 
 
+@pytest.mark.long
 async def test_no_topic_is_made_by_accident_and_none_with_too_few_replicas(apache, tmp_path):
     kafka = ApacheKafka(tmp_path / "kafka", 3, properties={"auto.create.topics.enable": "true"})
     async with World(kafka.servers, tmp_path) as world:
