@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from typing import Any, cast
+from weakref import WeakMethod
 
 from aiohttp import HttpVersion11, web
 
@@ -44,8 +45,9 @@ class Http1(asyncio.Protocol):
         self._not_http = not_http
         self._on_close = on_close
         self._framing = Framing(intake.limits.headers, header_limit)
+        serve: Any = WeakMethod(self._serve)  # a Server refers to itself, and so outlives its connection
         self._aiohttp = web.Server(
-            self._serve,
+            lambda incoming: serve()(incoming),
             access_log=None,
             logger=_SILENT,
             auto_decompress=False,
@@ -53,6 +55,8 @@ class Http1(asyncio.Protocol):
             max_field_size=intake.limits.headers,
             max_headers=2 * MOST_HEADERS,
             tcp_keepalive=False,
+            # It hears of a hang-up only between requests, and then stops lingering.
+            handler_cancellation=True,
             keepalive_timeout=intake.limits.idle_timeout + 60,  # ours end it sooner, as for the next
             lingering_time=intake.limits.read_timeout + 60,
         )()
@@ -210,7 +214,8 @@ class Http1(asyncio.Protocol):
             return
         if self._not_http and not self._used:
             problem = Refusal(self._not_http, 400, "INVALID_MSG_FORMAT", self._not_http.what)
-        self._fault = problem
+        problem.__context__ = None
+        self._fault = problem = problem.with_traceback(None)  # its frames hold the request's bytes
         if self._request:
             self._intake.abandon(self._request, problem)
         elif not self._first_line:  # else `_serve` is about to get it
@@ -253,6 +258,7 @@ class Http1(asyncio.Protocol):
         if self._lost and not self._request:
             self._lost = False
             self._aiohttp.connection_lost(None)
+            del self._aiohttp  # it refers to us, and full garbage collections are rare
             if not self._used:
                 self._intake.dropped(Reason.NO_REQUEST, self.peer)
             self._on_close(self)

@@ -1,14 +1,21 @@
 """What lies between a request and its records: copied headers, probes, and costly bodies."""
 
 import asyncio
+import gc
 import gzip
 import json
+import weakref
 from datetime import timedelta
+from unittest.mock import Mock
 
 import pytest
 
 from bridge.client import Client
+from bridge.config.settings import Limits
 from bridge.events.headers import copied
+from bridge.listener.http1 import Http1
+from bridge.listener.intake import Intake
+from bridge.listener.notify import NotifyHandler, Routing
 from bridge.sandbox.waiting import free_port, until
 from tests.listener.senders import Sender
 from tests.listener.test_books import counted, target_of
@@ -120,3 +127,26 @@ async def test_certificate_that_ends_soon_is_a_warning_and_a_metric(world):
     bridge = await world.bridge(sbi={"tls": files})
     await status_becomes(bridge, lambda status: "sbi.tls.cert ends at" in json.dumps(status["warnings"]))
     await until(lambda: metric(bridge, "sbi_bridge_certificate_expiry_timestamp_seconds"), "the metric")
+
+
+async def test_refused_connection_is_freed_without_a_garbage_collection():
+    limits, closed = Limits(), []
+    handler = NotifyHandler(Routing(*[lambda *_: None] * 4), Mock(), limits, "bridge")
+    intake = Intake(handler, limits, handler.budget, lambda: None)
+    made = weakref.WeakSet()
+
+    def connection():
+        made.add(protocol := Http1(intake, limits.headers, "peer", None, lambda _: closed.append(True)))
+        return protocol
+
+    gc.disable()
+    try:
+        async with await asyncio.get_running_loop().create_server(connection, "127.0.0.1") as server:
+            for header in (b"content-length: 99000000", b"padding: " + b"x" * 100_000):
+                reader, writer = await asyncio.open_connection(*server.sockets[0].getsockname())
+                writer.write(b"POST /x HTTP/1.1\r\nhost: x\r\n%s\r\n\r\n" % header)
+                assert (await reader.readline()).startswith(b"HTTP/1.1 4")
+                writer.close()
+            await until(lambda: len(closed) == 2 and not made, "both connections to be freed", 10)
+    finally:
+        gc.enable()

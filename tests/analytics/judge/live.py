@@ -55,7 +55,7 @@ def misplaced(telling, rows):
 
 def inexact(telling, rows):
     network, stays = telling.network, _stays(telling.network)
-    slices, cells = Counter(), Counter()
+    slices, cells, blurred = Counter(), Counter(), set()
 
     def cell_of(ue, since, till):
         at = max(since, till - 1999)
@@ -75,6 +75,10 @@ def inexact(telling, rows):
     for holding, (start, end) in {(r.spans[0][0], r.period) for r in telling.reports if r.source == UPF}:
         if holding.session.kind != "ethernet" or "supi" in telling.traits.upf_names:
             count(holding.session, start, end - 1, "totalBytes", _bytes(holding, start, end))
+        # A report with no stamp ends at its receipt, some milliseconds later, and so may fall after a move.
+        moves = (since for ue, _, since, _ in stays if ue == holding.session.ue)
+        if not telling.traits.upf_stamps and any(0 <= move - (end - 2000) <= 40 for move in moves):
+            blurred.add(("cell_minute", (end - 1) // 60_000, "totalBytes"))
     for ue, cell, since, _ in stays:
         cells[since // 60_000, cell, "handovers"] += any((u, till) == (ue, since) for u, _, _, till in stays)
 
@@ -84,7 +88,7 @@ def inexact(telling, rows):
         for minute, place in {*shown, *((minute, place) for minute, place, _ in true)}:
             for figure in figures if place is not None and minute < LENGTH // 60_000 - 1 else ():
                 found, right = shown.get((minute, place), {}).get(figure) or 0, true[minute, place, figure]
-                if found != right:
+                if found != right and (table, minute, figure) not in blurred:
                     yield f"{table} has {figure} {found} in minute {minute} at {place}, for {right}"
 
 
