@@ -2,14 +2,12 @@
 
 import asyncio
 import gc
-import re
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter, itemgetter
 
@@ -24,6 +22,7 @@ from bridge.events import dead_letters, dialects, headers
 from bridge.events.bodies import Body, TooLarge
 from bridge.events.books import Books
 from bridge.events.decoder import Decoded, Decoder
+from bridge.events.jsontext import without_indexes
 from bridge.events.pseudonyms import Pseudonyms
 from bridge.events.source import Receipt, Source
 from bridge.events.tokens import Tokens
@@ -35,7 +34,6 @@ from bridge.tasks import backoff
 _PERSISTENCE = 30.0
 _JSON = {b"content-type": b"application/json"}
 _ORIGIN, _TOPIC = attrgetter("source", "minute"), itemgetter(0)
-_INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
 @dataclass(slots=True)
@@ -186,7 +184,7 @@ class Pipeline:
                 for other, theirs in decoded.for_others:
                     self._accepted(other, minute, theirs, ())
                 for pointer in decoded.deviations:
-                    deviations[source.producer, _without_indexes(pointer)] += 1
+                    deviations[source.producer, without_indexes(pointer)] += 1
             if decoded.sample and (dialect := dialects.recognise(source.service, decoded.sample)):
                 self.likely_dialects[source.producer] = dialect
             self._accepted(source, minute, records, signals)
@@ -204,9 +202,3 @@ class Pipeline:
 def _own_records(decoded: Decoded) -> list[Record]:
     theirs = {record for _, records in decoded.for_others for record in records}
     return [record for record in decoded.records + decoded.derived if record not in theirs]
-
-
-@lru_cache(4096)
-def _without_indexes(pointer: str) -> str:
-    """A pointer fit for a label: without indexes it is a path through a schema, and those are few."""
-    return _INDEX.sub("", pointer)

@@ -25,7 +25,7 @@ from bridge.logs import printable, scrub
 from bridge.recordings import files
 from bridge.recordings.decoding import Decoding
 from bridge.recordings.deviations import HEAD, Deviations
-from bridge.recordings.entries import Entry, Unread
+from bridge.recordings.entries import ORIGIN, Entry, Unread
 
 _LINE = "{:27}  {:16}  {:7}  {:>8}  {}"
 _MOST_NAMED = 100
@@ -49,8 +49,8 @@ async def list_captures(arguments: Namespace) -> None:
 
 
 def _entry(row: dict[str, Any]) -> Entry:
-    names = ("subscription", "producer", "producerInstance", "dialect", "scope", "supi", "gpsi")
-    origin = {"id": row["eventId"][:-6]} | {name: row[name] for name in names if row[name] is not None}
+    known = row | {"id": row["eventId"][:-6]}
+    origin = {name: known[name] for name in ORIGIN if known[name] is not None}
     micros = round(row["receivedAt"].timestamp() * 1e6)
     return Entry("", row["body"], micros, row["service"], row["headers"], origin)
 

@@ -54,10 +54,10 @@ def _record(arguments: Namespace) -> None:
     try:
         with arguments.out.open("w", encoding="utf-8") as file:
             file.writelines(f"{entry.line()}\n" for entry in counted(day.entries(), "notifications"))
-        truth.write_text(json.dumps(day.truth(), indent=2) + "\n", "utf-8")
+        truth.write_text(json.dumps(totals := day.truth(), indent=2) + "\n", "utf-8")
     except OSError as error:
         raise Permanent(f"cannot write {error.filename or arguments.out}: {error.strerror}") from None
-    count = sum(day.truth()["events"].values())
+    count = sum(totals["events"].values())
     print(f"Wrote {count:,} notifications to {arguments.out}, and their true totals to {truth}")
 
 

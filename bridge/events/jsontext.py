@@ -4,7 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from functools import partial
+from functools import lru_cache, partial
 from json.encoder import encode_basestring
 from typing import Any
 
@@ -17,6 +17,7 @@ MAX_DEPTH = 32  # TS 29.501 §6.2
 _MOST_AT_ONCE = 200_000  # values
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 _JOINED_AT_ONCE = 4096
+_INDEX = re.compile(r"/[0-9]+(?=/|$)")
 
 
 @dataclass(frozen=True)
@@ -159,3 +160,9 @@ def pointer_step(name: str) -> str:
     if is_text(step):
         return step
     return "".join(f"~u{ord(c):04x}" if "\ud800" <= c <= "\udfff" else c for c in step)
+
+
+@lru_cache(4096)
+def without_indexes(pointer: str) -> str:
+    """A pointer fit to count by: without indexes it is a path through a schema, and those are few."""
+    return _INDEX.sub("", pointer)

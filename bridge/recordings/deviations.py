@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from typing import Any
 
+from bridge.events.jsontext import without_indexes
 from bridge.logs import scrub
 
 _MOST = 2000
-_INDEX = re.compile(r"/[0-9]+(?=/|$)")
 _PERSONAL = re.compile(r"supi|gpsi|pei|imsi|imei|msisdn|addr|prefix|mac|ueid|fqdn", re.IGNORECASE).search
 _TIME_OR_NUMBER = re.compile(r'"?(-?[0-9]{1,10}(\.[0-9]+)?|[0-9]{4}-[0-9:.TZ +-]{8,30})"?').fullmatch
 # An attribute's name or an identity's type, which stay, or else any one letter or digit.
@@ -22,7 +22,7 @@ class Deviations:
 
     def add(self, producer: str, event: str, pointer: str, text: str, count: int = 1) -> None:
         """`text` is what was received, and empty if nothing was."""
-        key = producer, event, _INDEX.sub("", pointer), bool(text)
+        key = producer, event, without_indexes(pointer), bool(text)
         if key not in self._counts and len(self._counts) >= _MOST:
             key = "…", "…", "(others)", True
         self._counts[key] += count

@@ -1,7 +1,7 @@
 """One notification as a file holds it, and its line in a recording.
 
 Format 1 of a recording is JSON lines with `time`, `service`, `headers` and `body`, which is the text
-received. Bytes that are no text are in `bodyBase64`. A line may also have `v`, and any of `_ORIGIN`.
+received. Bytes that are no text are in `bodyBase64`. A line may also have `v`, and any of `ORIGIN`.
 """
 
 import base64
@@ -16,7 +16,7 @@ from bridge.events.jsontext import is_text
 FORMAT = 1
 # What the bridge knew of it. `id` is what its eventIds begin with, and the last three are of its
 # subscription.
-_ORIGIN = ("id", "subscription", "producer", "producerInstance", "dialect", "scope", "supi", "gpsi")
+ORIGIN = ("id", "subscription", "producer", "producerInstance", "dialect", "scope", "supi", "gpsi")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_SECOND = 2**33
 
@@ -65,7 +65,7 @@ def entry_of(line: dict[str, Any], place: str) -> Entry:
         body = (body if isinstance(body, str) else json.dumps(body)).encode(errors="surrogatepass")
     if not isinstance(headers, dict):
         raise ValueError("`headers` is no object")
-    origin = {name: line[name] for name in _ORIGIN if line.get(name) is not None}
+    origin = {name: line[name] for name in ORIGIN if line.get(name) is not None}
     if not all(isinstance(text, str) and len(text) < 256 and is_text(text) for text in origin.values()):
         raise ValueError(f"each of {', '.join(origin)} must be a short text")
     return Entry(

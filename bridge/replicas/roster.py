@@ -68,9 +68,7 @@ class Roster(Table):
         }
 
     def unheard_for(self, seconds: float) -> list[str]:
-        """How long a replica has been silent, not counting any time in which we could not reach Kafka
-        ourselves.
-        """
+        """The replicas that have been silent so long, not counting our own time without Kafka."""
         if self._in_touch_since is None or clock.now() - self._in_touch_since < SILENT_AFTER:
             return []
         return [name for name in self.others if clock.now() - self.heard_at(name) > seconds]

@@ -67,7 +67,7 @@ class Notice(Stored):
 
 
 def parsed(value: bytes) -> dict[str, Any]:
-    """A record of the state topic as its model. Raises LaterFormat, or one of UNREADABLE."""
+    """A record of the state topic, as JSON. Raises LaterFormat, or one of UNREADABLE."""
     stored: dict[str, Any] = json.loads(value)
     if stored["v"] > FORMAT:
         raise LaterFormat

@@ -1,8 +1,9 @@
 -- What the page shows, as a table for each part. Sources count the same traffic, so it takes just one.
-CREATE TABLE seen_sessions AS SELECT *, coalesce(sst || '-' || coalesce(sd, 'FFFFFF'), 'unknown') AS slice FROM sessions;
-CREATE TABLE seen_usage AS SELECT *, coalesce(sst || '-' || coalesce(sd, 'FFFFFF'), 'unknown') AS slice FROM usage_deltas
+CREATE MACRO slice_name(sst, sd) AS coalesce(sst || '-' || coalesce(sd, 'FFFFFF'), 'unknown');
+CREATE TABLE seen_sessions AS SELECT *, slice_name(sst, sd) AS slice FROM sessions;
+CREATE TABLE seen_usage AS SELECT *, slice_name(sst, sd) AS slice FROM usage_deltas
   WHERE totalBytes IS NOT NULL QUALIFY source = max(source) OVER ();
-CREATE TABLE seen_delays AS SELECT *, coalesce(sst || '-' || coalesce(sd, 'FFFFFF'), 'unknown') AS slice,
+CREATE TABLE seen_delays AS SELECT *, slice_name(sst, sd) AS slice,
   coalesce(rtDelay, ulDelay + dlDelay) AS delay FROM qos_reports WHERE delay IS NOT NULL;
 CREATE TABLE seen_stays AS SELECT *, coalesce(cellId, 'gNB ' || gnbId, 'area ' || tac) AS cell,
   coalesce(startTime = lag(endTime) OVER (PARTITION BY ue ORDER BY startTime), false) AS handedOver FROM ue_locations;

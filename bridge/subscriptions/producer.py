@@ -48,7 +48,7 @@ class Producer:
                 self.known, self._losses = self.known._replace(restarted=self._losing_since), 0
 
     def has_lost(self, effect: About, outcome: Outcome) -> bool:
-        """Count a lost subscription, unless it was for a number of reports and so was meant to end."""
+        """Whether it has lost a subscription. One for a number of reports was meant to end."""
         missing = isinstance(outcome, Missing) and (outcome.surely or self.known.reads is Reads.YES)
         live = isinstance(effect.entry.state, Live)
         return missing and live and not effect.goal.most_reports and effect.goal.part is None

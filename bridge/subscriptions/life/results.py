@@ -164,7 +164,7 @@ def not_served(case: Case, effect: Post, outcome: Unserved) -> Step:
 
 
 def _retry(case: Case, error: BridgeError) -> Retry:
-    """The entry after a failure to make or change the subscription, with the time of the next try."""
+    """When to try again, after a failure to make or change the subscription."""
     entry, failures = case.entry, case.entry.retry.failures
     if isinstance(error, Transient):
         pause = max(pauses.backoff(failures) * (0.75 + case.share(failures) / 4), error.retry_after)
